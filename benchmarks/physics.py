@@ -59,7 +59,7 @@ VARIANTS = {
         {}, lambda energy: np.zeros(len(energy.layout.terms))
     ),
     "compensated, half of the crosstalk's row sums": Variant(
-        {}, compensation._crosstalk_mean_field
+        {}, lambda energy: energy.tail_polynomial.crosstalk_mean_field
     ),
     "the defaults": Variant({}),
 }

@@ -46,13 +46,13 @@ from pulser_tlsg.cli.common import (
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, option
 from pulser_tlsg.migrations import __version__
 from pulser_tlsg.workflows.options import (
-    ACCURACY,
-    DECODE,
-    ENCODE,
-    PIECES,
-    PULSE,
-    READ,
-    SAMPLE,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
+    PIECES_OPTIONS,
+    PULSE_OPTIONS,
+    READ_OPTIONS,
+    SAMPLE_OPTIONS,
     pick,
 )
 
@@ -76,7 +76,17 @@ def _pieces_flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel=PIECES_HEADING)
 
 
-@with_options(READ, ENCODE, PULSE, SAMPLE, ACCURACY, DECODE, "seed", "pieces", PIECES)
+@with_options(
+    READ_OPTIONS,
+    ENCODE_OPTIONS,
+    PULSE_OPTIONS,
+    SAMPLE_OPTIONS,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    "seed",
+    "pieces",
+    PIECES_OPTIONS,
+)
 def solve(
     file: ProblemFile,
     *,
@@ -106,7 +116,9 @@ def solve(
     """Encode a problem, emulate the anneal and decode the shots."""
     # With --pieces, a large problem is solved by annealing many small subproblems (the pieces).
     # Their options are taken out of the others, and kept only if they differ from the defaults.
-    pieces_options = {o.name: value for o in PIECES if (value := options.pop(o.name)) != o.default}
+    pieces_options = {
+        o.name: value for o in PIECES_OPTIONS if (value := options.pop(o.name)) != o.default
+    }
     pieces_options |= {"checkpoint": checkpoint, "max_cloud_shots": max_cloud_shots, "wait": wait}
     for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():
         if value is not None and not pieces:
@@ -116,7 +128,7 @@ def solve(
     from pulser_tlsg.long_work import open_executor
     from pulser_tlsg.workflows.saved import read_problem
 
-    problem, values = read_problem(file, **pick(READ, options)), load_options(options)
+    problem, values = read_problem(file, **pick(READ_OPTIONS, options)), load_options(options)
     if not pieces:
         return print_and_save(tlsg.solve(problem, **values), output, as_json=as_json)
     workers = 1 if workers is None and scheduler is None else workers
@@ -125,7 +137,7 @@ def solve(
     return print_and_save(result, output, as_json=as_json)
 
 
-@with_options(READ, ENCODE, "seed")
+@with_options(READ_OPTIONS, ENCODE_OPTIONS, "seed")
 def encode(
     file: ProblemFile,
     *,
@@ -141,7 +153,9 @@ def encode(
     import pulser_tlsg as tlsg
     from pulser_tlsg.workflows.saved import read_problem
 
-    encoding = tlsg.encode(read_problem(file, **pick(READ, options)), **load_options(options))
+    encoding = tlsg.encode(
+        read_problem(file, **pick(READ_OPTIONS, options)), **load_options(options)
+    )
     print_and_save(encoding, output, as_json=as_json)
     if output is None:
         print_to_stderr("The encoding was not saved. Add -o FILE to keep it.")
@@ -169,7 +183,7 @@ def verify(
         raise typer.Exit(EXIT_FAILED)
 
 
-@with_options(DECODE)
+@with_options(DECODE_OPTIONS)
 def decode(
     encoding: EncodingFile,
     shots: Annotated[
@@ -203,7 +217,7 @@ def decode(
     print_and_save(result, output, as_json=as_json)
 
 
-@with_options(READ, ENCODE, PULSE, "noise", DECODE, "seed")
+@with_options(READ_OPTIONS, ENCODE_OPTIONS, PULSE_OPTIONS, "noise", DECODE_OPTIONS, "seed")
 def forecast(
     context: typer.Context,
     file: ProblemOrEncoding,
@@ -247,13 +261,13 @@ def forecast(
     loaded = load_problem_or_encoding(file, options)
     # A flag that was typed is not varied by --recommend, even if it has its default value.
     typed = {name for name in options if _was_typed(context, name)}
-    given = {name: value for name, value in pick(ENCODE, values).items() if name in typed}
+    given = {name: value for name, value in pick(ENCODE_OPTIONS, values).items() if name in typed}
     report = tlsg.forecast(
         loaded,
         shots=shots,
         price_per_shot=price_per_shot,
         recommend=recommend,
-        **pick((*PULSE, *DECODE), values),
+        **pick((*PULSE_OPTIONS, *DECODE_OPTIONS), values),
         **{name: values[name] for name in ("noise", "seed")},
         sequence=load_sequence(sequence),
         shot_rate=shot_rate,
@@ -265,7 +279,9 @@ def forecast(
         print_to_stderr("The recommended encoding was not saved. Add -o FILE to keep it.")
 
 
-@with_options(READ, ENCODE, PULSE, "tolerance", "budget", "best_known", "seed")
+@with_options(
+    READ_OPTIONS, ENCODE_OPTIONS, PULSE_OPTIONS, "tolerance", "budget", "best_known", "seed"
+)
 def diagnose(
     file: ProblemOrEncoding,
     *,
@@ -292,14 +308,14 @@ def diagnose(
     if output is not None:
         picture_format(output)  # Refuse an unknown file ending before the long work.
     values, own_sequence = load_options(options), load_sequence(sequence)
-    if own_sequence is not None and any(pick(PULSE, values).values()):
+    if own_sequence is not None and any(pick(PULSE_OPTIONS, values).values()):
         raise InputError("--sequence has its own --duration and --schedule. Leave them out.")
     encoding = load_problem_or_encoding(file, options)
     if not isinstance(encoding, tlsg.Encoding):
-        encoding = tlsg.encode(encoding, **pick(ENCODE, values), seed=values["seed"])
+        encoding = tlsg.encode(encoding, **pick(ENCODE_OPTIONS, values), seed=values["seed"])
     anneal = own_sequence
     if anneal is None:
-        anneal = tlsg.annealing_sequence(encoding, **pick(PULSE, values))
+        anneal = tlsg.annealing_sequence(encoding, **pick(PULSE_OPTIONS, values))
     diagnosis = tlsg.diagnose(
         encoding,
         anneal,

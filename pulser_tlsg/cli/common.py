@@ -21,15 +21,15 @@ from typer.core import TyperCommand
 
 from pulser_tlsg.errors import InputError, Mention, TLSGError, TLSGWarning, option
 from pulser_tlsg.workflows.options import (
-    ACCURACY,
-    DECODE,
-    ENCODE,
-    HYBRID,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
+    HYBRID_OPTION,
     OPTIONS,
-    PIECES,
-    PULSE,
-    READ,
-    SAMPLE,
+    PIECES_OPTIONS,
+    PULSE_OPTIONS,
+    READ_OPTIONS,
+    SAMPLE_OPTIONS,
     Option,
     Stage,
     pick,
@@ -56,12 +56,12 @@ STANDARD_STREAM = "-"
 
 PIECES_HEADING = "Solving in pieces"
 _OPTIONS_BY_HEADING = {
-    "Reading the problem": READ,
-    "Placing the atoms": ENCODE,
-    "The anneal": PULSE,
-    "Emulating": (*SAMPLE, *ACCURACY),
-    "Decoding": DECODE,
-    PIECES_HEADING: (HYBRID, *PIECES),
+    "Reading the problem": READ_OPTIONS,
+    "Placing the atoms": ENCODE_OPTIONS,
+    "The anneal": PULSE_OPTIONS,
+    "Emulating": (*SAMPLE_OPTIONS, *ACCURACY_OPTIONS),
+    "Decoding": DECODE_OPTIONS,
+    PIECES_HEADING: (HYBRID_OPTION, *PIECES_OPTIONS),
 }
 """The headings in a command's help, each with the options that stand under it."""
 _BEGINNER_FLAGS = ("problem", "device", "shots", "noise", "output")
@@ -227,8 +227,8 @@ def load_problem_or_encoding(file: str, options: dict[str, Any]) -> Problem | En
 
     with input_path(file) as path:
         if not (is_saved(path) and read_document(path)[0] == "encoding"):
-            return read_problem(path, **pick(READ, options))
-        for name, value in pick((*READ, *ENCODE), options).items():
+            return read_problem(path, **pick(READ_OPTIONS, options))
+        for name, value in pick((*READ_OPTIONS, *ENCODE_OPTIONS), options).items():
             if value != OPTIONS[name].default:
                 raise InputError(
                     f"{path} is encoded already, so {option(name)} does not apply. Leave it "
@@ -354,7 +354,9 @@ def load_options(options: Mapping[str, Any]) -> dict[str, Any]:
     Files are loaded, the accuracy flags become one ``config``, and the options of `read` are left
     out.
     """
-    values = {name: value for name, value in options.items() if name not in pick(READ, options)}
+    values = {
+        name: value for name, value in options.items() if name not in pick(READ_OPTIONS, options)
+    }
     # The device is loaded first, because a layout may be named from its calibrated ones.
     for name in sorted(filter(_takes_file, values), key=lambda name: name != "device"):
         device = values.get("device")
@@ -364,7 +366,7 @@ def load_options(options: Mapping[str, Any]) -> dict[str, Any]:
             ]
         elif values[name] is not None:
             values[name] = _load_flag_value(name, values[name], device)
-    accuracy = {name: values.pop(name) for name in pick(ACCURACY, values)}
+    accuracy = {name: values.pop(name) for name in pick(ACCURACY_OPTIONS, values)}
     if any(value is not None for value in accuracy.values()):
         from pulser_tlsg.emulation import make_config
 

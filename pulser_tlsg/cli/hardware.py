@@ -34,7 +34,7 @@ from pulser_tlsg.cli.common import (
     with_options,
 )
 from pulser_tlsg.errors import InputError, one_of
-from pulser_tlsg.workflows.options import DECODE, PULSE, SEED, pick
+from pulser_tlsg.workflows.options import DECODE_OPTIONS, PULSE_OPTIONS, SEED_OPTION, pick
 
 if TYPE_CHECKING:
     import pulser
@@ -72,13 +72,15 @@ def device(
     check_safe_to_write(output, inputs=[specs])
     if name is None and output is not None:
         raise InputError("Name the device to save. 'tlsg device' lists them.")
-    from pulser_tlsg.encoding.devices import listed_devices, offered
+    from pulser_tlsg.encoding.devices import device_or_raise, listed_devices
     from pulser_tlsg.hardware.pasqal import live_devices
 
     if not (devices := live_devices() if specs is None else listed_devices(_read_json(specs))):
         raise InputError(f"{specs} is not a dictionary from names to specifications.")
     if name is not None:
-        chosen = offered(devices, name)  # This refuses a name that is not among the devices.
+        chosen = device_or_raise(
+            devices, name
+        )  # This refuses a name that is not among the devices.
         devices = {name: chosen}
         if output is not None:
             _write_text(output, chosen.to_abstract_repr())
@@ -95,7 +97,7 @@ def device(
         )
 
 
-@with_options(PULSE, "noise", DECODE, "seed")
+@with_options(PULSE_OPTIONS, "noise", DECODE_OPTIONS, "seed")
 def submit(
     encoding: EncodingFile,
     *,
@@ -142,7 +144,7 @@ def submit(
         raise InputError("The job file needs a name, such as -o run.job.json.")
     wants_preview = dry_run and options["noise"] is not None
     # Only a dry run decodes anything, for its forecast or for its preview, an emulated run.
-    if not dry_run and any(options[o.name] != o.default for o in DECODE):
+    if not dry_run and any(options[o.name] != o.default for o in DECODE_OPTIONS):
         raise InputError("--repair and --best-known belong to 'tlsg fetch', or to --dry-run.")
     import pulser_tlsg as tlsg
     from pulser_tlsg.analysis import check_options
@@ -150,7 +152,7 @@ def submit(
     from pulser_tlsg.hardware.jobs import default_path
 
     options = load_options(options)
-    check_options(**pick(DECODE, options))
+    check_options(**pick(DECODE_OPTIONS, options))
     encoded = load_saved(encoding, tlsg.Encoding)
     jobs = _read_json(job_params)
     on_qpu = BACKENDS[one_of("backend", backend, BACKENDS)].is_qpu
@@ -161,7 +163,7 @@ def submit(
             backend=backend,
             shots=shots,
             price_per_shot=price_per_shot,
-            sequence=_choose_sequence(encoded, sequence, pick(PULSE, options)),
+            sequence=_choose_sequence(encoded, sequence, pick(PULSE_OPTIONS, options)),
             job_params=jobs,
             # A QPU takes no noise model, so in its dry run --noise is for the preview alone.
             noise=None if wants_preview and on_qpu else options["noise"],
@@ -196,7 +198,7 @@ def submit(
         print_json(submission.to_json() | {"forecasts": forecasts, "previews": preview_reports})
 
 
-@with_options(DECODE)
+@with_options(DECODE_OPTIONS)
 def fetch(
     job: JobName,
     *,
@@ -260,7 +262,7 @@ def cancel(job: JobName) -> None:
     print_text(hardware.cancel(job))
 
 
-@with_options(PULSE)
+@with_options(PULSE_OPTIONS)
 def export(
     encoding: EncodingFile,
     *,
@@ -396,7 +398,7 @@ def _choose_sequence(
 
     if file is None:
         return annealing_sequence(encoding, **pulse)
-    if any(pulse[o.name] != o.default for o in PULSE):
+    if any(pulse[o.name] != o.default for o in PULSE_OPTIONS):
         raise InputError("--sequence replaces the anneal, so leave out --duration and --schedule.")
     return load_sequence(file)
 
@@ -428,7 +430,7 @@ def _forecast_each(
     """
     from pulser_tlsg.analysis.planning import forecast
 
-    given = pick((*DECODE, SEED), options)
+    given = pick((*DECODE_OPTIONS, SEED_OPTION), options)
     given |= {name: options[name] for name in ("shots", "price_per_shot")}
     given["noise"] = options["noise"] or "device"
     try:
@@ -450,7 +452,7 @@ def _emulate_preview(
 
     shots = max(paid_shots or 0, _MIN_PREVIEW_SHOTS)
     counts = tlsg.sample(sequence, shots=shots, noise=options["noise"], seed=seed)
-    return tlsg.decode(encoding, counts, **pick(DECODE, options))
+    return tlsg.decode(encoding, counts, **pick(DECODE_OPTIONS, options))
 
 
 def _print_fetched(result: Result | None, entry: int | None, *, as_json: bool) -> None:

@@ -379,7 +379,7 @@ def listed_devices(listing: Any) -> Specifications:
     return devices
 
 
-def offered(devices: Specifications, name: str) -> AnyDevice:
+def device_or_raise(devices: Specifications, name: str) -> AnyDevice:
     """Return the cloud's device of this name, or raise why it cannot be used."""
     if isinstance(device := devices[one_of("The device", name, devices)], InputError):
         raise device
@@ -435,7 +435,7 @@ def _device_from_specification(content: Any, source: str) -> AnyDevice:
             f"{source} lists several devices: {', '.join(devices)}. Give one entry of it, or save "
             f"one with 'tlsg device {first_name} --specs FILE -o OUT'."
         )
-    return offered(devices, first_name)
+    return device_or_raise(devices, first_name)
 
 
 def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:

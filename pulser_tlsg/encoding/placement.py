@@ -144,7 +144,7 @@ class TrapArea:
         outwards = np.ones(2) if limits.has_rectangular_field else radial
         # The field holds the most sites at the narrowest spacing that the detuning can keep up
         # with. A point's reach is 0 at the centre of the field and 1 on its edge.
-        field = limits.outline(self.scales.tight_spacing)
+        field = limits.outline(self.scales.max_detuning_spacing)
         inside = field.reach(points + margin * outwards) <= 1
         return list(compress(disc, inside)) or disc[:1]
 
@@ -332,7 +332,7 @@ def _place_off_lattice(embedding: Embedding, area: TrapArea) -> Traps:
     # No spacing of these scales brings the embedding's atoms closer than the device allows.
     scales, points = area.scales.with_least_spacing_for(embedding), np.array(embedding.positions)
     widest, is_single = scales.preferred_spacing, area.replica_count == 1
-    narrowest = scales.least_spacing if is_single else scales.tight_spacing
+    narrowest = scales.least_spacing if is_single else scales.max_detuning_spacing
     if not scales.spacing:
         steps = math.ceil(100 * math.log(widest / narrowest)) if is_single else 1
         for spacing in map(round_spacing, np.geomspace(widest, narrowest, steps + 1)[:-1]):
@@ -391,7 +391,7 @@ def _replica_sites(embedding: Embedding, area: TrapArea) -> list[Site] | None:
     # At the widest gap, each copy keeps a disc of at most the sum below to itself. About √n times
     # that radius holds n such discs, so no sites further out are needed. Lengths are in spacings.
     ample_radius = (replica_radius + max(REPLICA_GAPS)) * (math.sqrt(replicas) + 1)
-    spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
+    spacings = sorted({scales.preferred_spacing, scales.max_detuning_spacing}, reverse=True)
     for gap, spacing in product(area.replica_gaps, spacings):
         outline = scales.limits.outline(spacing)
         radius = (scales.limits.device.max_radial_distance or math.inf) / spacing

@@ -214,7 +214,7 @@ class Scales:
         return self._spacing_for_interaction(detuning / self._detuning_per_interaction)
 
     @property
-    def tight_spacing(self) -> float:
+    def max_detuning_spacing(self) -> float:
         """The least spacing in µm at which the largest detuning keeps its usual share of V.
 
         V is the interaction across the longest bond.

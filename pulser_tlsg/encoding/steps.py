@@ -248,7 +248,7 @@ def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) ->
     """
     _check_planar_bound(graph, area)
     _check_size_estimate(graph, options, area)
-    embedding = embed_within(graph, options, area.outline(area.scales.tight_spacing))
+    embedding = embed_within(graph, options, area.outline(area.scales.max_detuning_spacing))
     try:
         return PlacedEmbedding(embedding, area.place(embedding))
     except DoesNotFit:
@@ -302,7 +302,7 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: TrapArea)
         if atoms > _MIDDLE_REJECTION_RATIO * capacity:
             subject = f"By an estimate from its middle {_MIDDLE_VERTICES} vertices, the graph takes"
             raise _too_many_atoms(subject, atoms, area)
-    rough = embed_within(graph, quick, area.outline(area.scales.tight_spacing))
+    rough = embed_within(graph, quick, area.outline(area.scales.max_detuning_spacing))
     if len(rough) > atom_limit:
         subject = "A quick search, which gives only an estimate, lays the graph out on"
         raise _too_many_atoms(subject, len(rough), area, rough)

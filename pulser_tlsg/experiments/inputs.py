@@ -50,12 +50,12 @@ from pulser_tlsg.problems.saved import problem_content
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.storage import read_json, to_fields
 from pulser_tlsg.workflows.options import (
-    ACCURACY,
-    DECODE,
-    ENCODE,
-    PULSE,
-    READ,
-    SAMPLE,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
+    PULSE_OPTIONS,
+    READ_OPTIONS,
+    SAMPLE_OPTIONS,
 )
 from pulser_tlsg.workflows.saved import (
     absolute_path,
@@ -137,7 +137,13 @@ class InputReader:
         load = partial(self._read_problem, settings)
         problem, hashes["problem"] = self._load_once(point, "problem", load, depends_on=seed)
 
-        declared = (*ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE)
+        declared = (
+            *ENCODE_OPTIONS,
+            *PULSE_OPTIONS,
+            *SAMPLE_OPTIONS,
+            *ACCURACY_OPTIONS,
+            *DECODE_OPTIONS,
+        )
         options = {option.name: settings.value_at(setting_key(option.name)) for option in declared}
         files = [option.name for option in declared if option.takes_file]
         # The device is read first, because a layout may be named from its calibrated ones.
@@ -296,7 +302,7 @@ def _make_problem(spec: ProblemSpec, seed: int, spec_folder: Path) -> Problem:
     """Return the problem that a spec describes, with ``seed`` for whatever is random in it."""
     if spec.file is not None:
         options = {}
-        for option in READ:
+        for option in READ_OPTIONS:
             # An option's key in the spec may differ from its name, as "type" does from "problem".
             value = spec.value_at(setting_key(option.name).removeprefix("problem."))
             is_file = option.takes_file and value

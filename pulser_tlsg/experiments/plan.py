@@ -48,13 +48,13 @@ from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.saved import saved_reduction
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.workflows.options import (
-    ACCURACY,
-    DECODE,
-    ENCODE,
-    PIECES,
-    PULSE,
-    SAMPLE,
-    SEED,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
+    PIECES_OPTIONS,
+    PULSE_OPTIONS,
+    SAMPLE_OPTIONS,
+    SEED_OPTION,
     Stage,
     pick,
 )
@@ -151,12 +151,12 @@ class PlannedPoint:
     @property
     def encode_options(self) -> dict[str, Any]:
         """The options for `encode`, with the seed of the embedding."""
-        return pick((*ENCODE, SEED), self.options)
+        return pick((*ENCODE_OPTIONS, SEED_OPTION), self.options)
 
     @property
     def sampling_options(self) -> dict[str, Any]:
         """The options for `sample` or `submit`, with the backend's config but without the seed."""
-        return pick(SAMPLE, self.options) | {"config": self.options["config"]}
+        return pick(SAMPLE_OPTIONS, self.options) | {"config": self.options["config"]}
 
     @property
     def runner_options(self) -> dict[str, Any]:
@@ -186,7 +186,7 @@ class PlannedPoint:
     @property
     def pieces_options(self) -> dict[str, Any]:
         """The options for `solve_in_pieces`: those of `solve`, and the pieces' number and size."""
-        return {**self.options, **{o.name: self.settings.value_at(o.name) for o in PIECES}}
+        return {**self.options, **{o.name: self.settings.value_at(o.name) for o in PIECES_OPTIONS}}
 
 
 def current_defaults() -> Defaults:
@@ -204,7 +204,7 @@ def plan(
     small subproblems (pieces) is refused if no point is solved so.
     """
     if not any(point.settings.pieces for point in points):
-        for point, option in product(points, PIECES):
+        for point, option in product(points, PIECES_OPTIONS):
             if option.name in point.settings.model_fields_set:
                 raise document.error_at(
                     point.yaml_path_of(option.name),
@@ -227,7 +227,7 @@ def _plan_point(
     sequence = None
     if settings.sequence:
         sequence, input_hashes["sequence"] = reader.read_sequence(point)
-    encode_options = _non_default_options(settings, defaults, input_hashes, ENCODE)
+    encode_options = _non_default_options(settings, defaults, input_hashes, ENCODE_OPTIONS)
     search_options = None
     if _needs_embedding_search(problem, options):
         # The search's own options are taken out of the others, and hashed in a canonical form.
@@ -244,7 +244,7 @@ def _plan_point(
     # A duration with a unit, such as "2 us", is read as a float, but Pulser takes whole ns.
     if options["duration"] and float(options["duration"]).is_integer():
         options["duration"] = int(options["duration"])
-    accuracy = {name: options.pop(name) for name in pick(ACCURACY, options)}
+    accuracy = {name: options.pop(name) for name in pick(ACCURACY_OPTIONS, options)}
     # An error is located at the first accuracy option that is given.
     with blame_setting(document, point, next(filter(accuracy.get, accuracy), "backend")):
         options["config"] = _emulation_config(settings, accuracy)
@@ -297,10 +297,12 @@ def _point_hashes(
     folder's defaults. What is hashed must never change for an existing spec.
     """
     non_default = partial(_non_default_options, settings, defaults, input_hashes)
-    sampling = non_default(PULSE, SAMPLE, ACCURACY) | _tuning_and_sequence(settings, input_hashes)
+    sampling = non_default(PULSE_OPTIONS, SAMPLE_OPTIONS, ACCURACY_OPTIONS) | _tuning_and_sequence(
+        settings, input_hashes
+    )
     if settings.pieces:
         # Repaired solutions decide the next subproblems (pieces), so shots depend on the repair.
-        sampling |= non_default(PIECES) | {"pieces": True, "repair": settings.repair}
+        sampling |= non_default(PIECES_OPTIONS) | {"pieces": True, "repair": settings.repair}
     schedule, noise, seed = input_hashes["schedule"], input_hashes["noise"], settings.seeds.shots
     counts_hash = json_hash(encoding_hash, schedule, noise, sampling, seed, prefix=_COUNTS_PREFIX)
     if settings.tuning:
@@ -314,7 +316,7 @@ def _point_hashes(
     decoding = [
         settings.repair,
         settings.best_known,
-        *filter(None, [non_default(DECODE), analyses]),
+        *filter(None, [non_default(DECODE_OPTIONS), analyses]),
     ]
     point_hash = json_hash(counts_hash, *decoding, prefix=_POINT_PREFIX)
     return PointHashes(encoding=encoding_hash, shot_settings=counts_hash, point=point_hash)
@@ -541,7 +543,7 @@ def _find_error(options: Mapping[str, Any]) -> InputError | None:
     """Return the error that `solve` would raise for these options, or None if they are valid."""
     try:
         # Without vertices, encode checks its options and has nothing to search for.
-        encode(nx.Graph(), **pick((*ENCODE, SEED), options))
+        encode(nx.Graph(), **pick((*ENCODE_OPTIONS, SEED_OPTION), options))
         checked_options(options)
     except InputError as error:
         return error

@@ -44,15 +44,15 @@ from pulser_tlsg.experiments.document import (
 from pulser_tlsg.hardware.clouds import BACKENDS as CLOUD_BACKENDS
 from pulser_tlsg.lattice import LATTICES
 from pulser_tlsg.workflows.options import (
-    ACCURACY,
-    DECODE,
-    ENCODE,
-    HYBRID,
+    ACCURACY_OPTIONS,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
+    HYBRID_OPTION,
     OPTIONS,
-    PIECES,
-    PULSE,
-    READ,
-    SAMPLE,
+    PIECES_OPTIONS,
+    PULSE_OPTIONS,
+    READ_OPTIONS,
+    SAMPLE_OPTIONS,
     Option,
 )
 
@@ -71,8 +71,8 @@ _IRREGULAR_KEY_BY_OPTION = {
     "device": "device",
     "seed": "seeds.embedding",
 }
-_SECTION_KEY_BY_OPTION = {o.name: f"problem.{o.name}" for o in READ} | {
-    o.name: f"encoding.{o.name}" for o in ENCODE
+_SECTION_KEY_BY_OPTION = {o.name: f"problem.{o.name}" for o in READ_OPTIONS} | {
+    o.name: f"encoding.{o.name}" for o in ENCODE_OPTIONS
 }
 
 
@@ -165,7 +165,16 @@ def _add_option_fields(model: type[SectionType], section_key: str) -> type[Secti
     The top of a spec has the key "". A field that the model declares itself is kept.
     """
     fields: dict[str, Any] = {}
-    for option in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, HYBRID, *PIECES):
+    for option in (
+        *READ_OPTIONS,
+        *ENCODE_OPTIONS,
+        *PULSE_OPTIONS,
+        *SAMPLE_OPTIONS,
+        *ACCURACY_OPTIONS,
+        *DECODE_OPTIONS,
+        HYBRID_OPTION,
+        *PIECES_OPTIONS,
+    ):
         parent, _, name = setting_key(option.name).rpartition(".")
         if parent == section_key and name not in model.model_fields:
             kind = _option_type(option) | None if option.default is None else _option_type(option)
@@ -228,7 +237,7 @@ class ProblemSpec(Section):
         if [self.file is not None, inline, self.generator is not None].count(True) != 1:
             raise ValueError("Give exactly one of file, edges and generator.")
         # The options for reading a file need one, except for the problem's type and its colours.
-        file_only = [o.name for o in READ if o.name not in ("problem", "colors")]
+        file_only = [o.name for o in READ_OPTIONS if o.name not in ("problem", "colors")]
         ignored_keys = ["random_weights"] if self.file else file_only
         for key in ignored_keys:
             if getattr(self, key) != type(self).model_fields[key].default:

@@ -41,7 +41,7 @@ from pulser_tlsg.hardware.fetching import CloudRunner
 from pulser_tlsg.long_work import progress
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.pulses import annealing_sequence
-from pulser_tlsg.workflows.options import DECODE, OPTIONS, PULSE, pick
+from pulser_tlsg.workflows.options import DECODE_OPTIONS, OPTIONS, PULSE_OPTIONS, pick
 from pulser_tlsg.workflows.running import (
     EmulatorRunner,
     Task,
@@ -246,7 +246,7 @@ class _Tune(Step):
             encoding, schedule = tune_schedule(
                 _candidate_layouts(point, encoding, tuning.layouts),
                 quench=tuning.quench,
-                **pick(PULSE, point.options),
+                **pick(PULSE_OPTIONS, point.options),
                 **options,
             )
             return group._replace(encoding=encoding, tuned_drive=schedule)
@@ -285,7 +285,7 @@ class _Emulate(Step):
         gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
         for point in group.points:
             columns = encoding_columns(encoding, sequence)
-            options = pick(DECODE, point.options)
+            options = pick(DECODE_OPTIONS, point.options)
             with catching_errors() as decoding:
                 decoding.warnings += [*preparing.warnings, *sampling.warnings]
                 if sampling.error:
@@ -384,7 +384,7 @@ class _FetchBatch(Step):
                 decoding.warnings += [*pending.warnings, *fetching.warnings]
                 if fetching.error:
                     raise fetching.error
-                result = decode(encoding, shots, **pick(DECODE, point.options))
+                result = decode(encoding, shots, **pick(DECODE_OPTIONS, point.options))
                 columns |= result_columns(result)
                 if point.settings.least_gap or point.settings.simulated_annealing:
                     columns |= gap_and_annealing_columns(
@@ -457,7 +457,7 @@ def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[A
         return encoding, None
     if point.user_sequence is not None:
         return encoding, _checked_user_sequence(group, encoding)
-    pulse = pick(PULSE, point.options)
+    pulse = pick(PULSE_OPTIONS, point.options)
     if group.tuned_drive is not None:
         pulse["schedule"] = group.tuned_drive
     return encoding, annealing_sequence(encoding, **pulse)

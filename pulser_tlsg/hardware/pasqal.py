@@ -28,8 +28,8 @@ from pulser.backend.remote import JobParams, RemoteConnection
 from pulser_tlsg.encoding.devices import (
     AnyDevice,
     Specifications,
+    device_or_raise,
     listed_devices,
-    offered,
 )
 from pulser_tlsg.errors import InputError, RunError, checks_keywords, import_extra, one_of
 from pulser_tlsg.hardware.clouds import (
@@ -61,7 +61,7 @@ def live_device(name: str, *, connection: RemoteConnection | None = None) -> Any
         connection: Any Pulser ``RemoteConnection``. By default one to Pasqal's cloud is made from
             the environment, and without credentials it gets the public specification.
     """
-    return offered(live_devices(connection), name)
+    return device_or_raise(live_devices(connection), name)
 
 
 def live_devices(connection: RemoteConnection | None = None) -> Specifications:

@@ -22,8 +22,8 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import (
     MODELS,
     Specifications,
+    device_or_raise,
     layout_row,
-    offered,
     rules_of,
 )
 from pulser_tlsg.encoding.machines import Tariff, tariff_of
@@ -378,7 +378,7 @@ def _on_live_device(
             f"The sequence is for {name}, but the cloud offers {', '.join(devices)}. "
             + _ADVICE_TO_ENCODE_AGAIN
         )
-    if (live := offered(devices, name)) == sequence.device:
+    if (live := device_or_raise(devices, name)) == sequence.device:
         return sequence
     try:
         if live.interaction_coeff != sequence.device.interaction_coeff:

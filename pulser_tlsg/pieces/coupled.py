@@ -114,7 +114,7 @@ class CoupledPlanner(RegisterPlanner):
         self._amplitude = scales.amplitude or min(amplitude, self._energy_unit)
         # Subproblems are packed by the sites of a lattice.
         min_site_spacing = round_spacing(_MIN_SITE_SPACING_IN_UNITS * self._length_unit_um)
-        self._site_spacing_um = max(scales.tight_spacing, min_site_spacing)
+        self._site_spacing_um = max(scales.max_detuning_spacing, min_site_spacing)
         self._gap_in_spacings = (
             _SUBPROBLEM_GAP_IN_UNITS * self._length_unit_um / self._site_spacing_um
         )

@@ -41,7 +41,7 @@ from pulser_tlsg.long_work import completed
 from pulser_tlsg.pieces import LaidOutSubproblem, LocalSearch, Subproblem
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots
-from pulser_tlsg.workflows.options import ENCODE, pick
+from pulser_tlsg.workflows.options import ENCODE_OPTIONS, pick
 from pulser_tlsg.workflows.running import EmulatorRunner, Runner, Task
 
 _Ints = NDArray[np.int64]
@@ -205,7 +205,7 @@ class RegisterPlanner:
         wider gap and a margin of one spacing. A trap area is a device with a spacing and perhaps a
         trap layout. With ``shares_layouts``, all runs reuse a few of them, listed widest first.
         """
-        self._encode_options = pick(ENCODE, options)
+        self._encode_options = pick(ENCODE_OPTIONS, options)
         self._max_subproblem_atoms = options["piece_atoms"]
         self._layout_method = self._encode_options["method"] or "quick"  # the fastest search
         self._backend_max_atoms = max_atoms or math.inf
@@ -438,7 +438,7 @@ def _trap_areas_for_all_runs(area: TrapArea, gap: float) -> list[TrapArea]:
         return []
     # A user's amplitude gets the spacing that suits that drive. Otherwise the traps are as close as
     # the largest detuning allows.
-    spacing = scales.preferred_spacing if scales.amplitude else scales.tight_spacing
+    spacing = scales.preferred_spacing if scales.amplitude else scales.max_detuning_spacing
     scales = replace(scales, spacing=spacing)
     # With no margin, the sites reach the very edge of the field of view.
     field = TrapArea(scales).sites_to_fill(_MAX_REGISTER_ATOMS, margin=0)

@@ -53,7 +53,7 @@ from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.storage import FilePath
-from pulser_tlsg.workflows.options import ENCODE, OPTIONS, PULSE, pick
+from pulser_tlsg.workflows.options import ENCODE_OPTIONS, OPTIONS, PULSE_OPTIONS, pick
 from pulser_tlsg.workflows.running import (
     DEFAULTS,
     EmulatorRunner,
@@ -196,7 +196,7 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
         unchecked = {k: given.pop(k) for k in ("backend", "noise", "config") if k in given}
     options = checked_options(given) | unchecked | loop_options
     # Encoding an empty graph checks the options, and takes no time.
-    encode(nx.Graph(), **pick(ENCODE, options))
+    encode(nx.Graph(), **pick(ENCODE_OPTIONS, options))
     if options["placement"] == "free":
         check_free_pieces(problem, options)
     return options | {"seed": OPTIONS["seed"].check(options["seed"])}
@@ -308,7 +308,7 @@ class Loop:
         if (register := self.planner.encode(laid_out)) is None:
             self._end_run()
             return PieceRunRecord(visited=visited, merit=hex(self.search.best_merit))
-        sequence = annealing_sequence(register.encoding, **pick(PULSE, self.options))
+        sequence = annealing_sequence(register.encoding, **pick(PULSE_OPTIONS, self.options))
         task = Task(
             register.encoding,
             sequence,

@@ -42,7 +42,7 @@ MAX_DURATION = 10_000_000
 
 _TUNING_SUFFIX = re.compile(r"_tuned_for_([0-9]{1,18})_shots$")
 
-_LATTICE_CORNERS = {
+_DEFAULT_CORNERS = {
     "times": (0.0, 0.06, 0.18, 0.27, 0.53, 0.68, 0.87, 1.0),
     "amplitude": (0.0, 0.6, 0.8, 1.0, 1.0, 0.75, 0.2, 0.0),
     "detuning": (-0.95, -0.65, -0.05, 0.25, 0.83, 0.95, 1.0, 1.0),
@@ -134,7 +134,7 @@ class Schedule(CheckedByInit):
             if not {"amplitude", "detuning"} <= set(series):
                 raise InputError("A schedule with its own times needs amplitude and detuning too.")
             series.setdefault("local_detuning", (-1.0,) * len(series["times"]))
-        for name, values in (_LATTICE_CORNERS | series).items():
+        for name, values in (_DEFAULT_CORNERS | series).items():
             object.__setattr__(self, name, values)
         object.__setattr__(self, "tuning_shots", whole_number("tuning_shots", tuning_shots))
         self._check()

@@ -73,9 +73,9 @@ class Option:
 Stage = tuple[Option, ...]
 """The options of one stage, in the order in which the help lists them."""
 
-SEED = Option("seed", int, "The seed of every random choice.", default=0, minimum=0)
+SEED_OPTION = Option("seed", int, "The seed of every random choice.", default=0, minimum=0)
 
-READ: Stage = (
+READ_OPTIONS: Stage = (
     Option(
         "problem",
         str,
@@ -121,7 +121,7 @@ READ: Stage = (
     ),
 )
 
-ENCODE: Stage = (
+ENCODE_OPTIONS: Stage = (
     Option(
         "method",
         str,
@@ -204,12 +204,12 @@ ENCODE: Stage = (
     ),
 )
 
-PULSE: Stage = (
+PULSE_OPTIONS: Stage = (
     Option("duration", int, "The length of the anneal in ns.", unit="ns"),
     Option("schedule", str, "A saved schedule, in place of the default.", takes_file=True),
 )
 
-SAMPLE: Stage = (
+SAMPLE_OPTIONS: Stage = (
     Option(
         "backend",
         str,
@@ -227,7 +227,7 @@ SAMPLE: Stage = (
     ),
 )
 
-ACCURACY: Stage = (
+ACCURACY_OPTIONS: Stage = (
     Option("tolerance", float, "The accuracy of the fast backend.", metavar="ERROR"),
     Option("bond_dimension", int, "The largest bond dimension of the mps backend."),
     Option(
@@ -245,7 +245,7 @@ ACCURACY: Stage = (
 )
 """The options of `make_config`. In flags and specs they stand for the ``config`` of `sample`."""
 
-DECODE: Stage = (
+DECODE_OPTIONS: Stage = (
     Option(
         "repair",
         str,
@@ -261,23 +261,34 @@ DECODE: Stage = (
     ),
 )
 
-HYBRID = Option(
+HYBRID_OPTION = Option(
     "pieces",
     bool,
     "Improve a solution of any size by annealing small pieces of it, as a hybrid.",
     default=False,
 )
-PIECES: Stage = (
+PIECES_OPTIONS: Stage = (
     Option("runs", int, "For pieces: how many registers to anneal.", default=100),
     Option("piece_atoms", int, "For pieces: the most atoms of one.", default=14),
 )
 """The options of `solve_in_pieces` that bear on its answer, beside those of `solve`."""
 
 OPTIONS = {
-    o.name: o for o in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, *PIECES, HYBRID, SEED)
+    o.name: o
+    for o in (
+        *READ_OPTIONS,
+        *ENCODE_OPTIONS,
+        *PULSE_OPTIONS,
+        *SAMPLE_OPTIONS,
+        *ACCURACY_OPTIONS,
+        *DECODE_OPTIONS,
+        *PIECES_OPTIONS,
+        HYBRID_OPTION,
+        SEED_OPTION,
+    )
 }
 
 
 def pick(stage: Iterable[Option], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those keyword options that are in a stage's table, such as `ENCODE`."""
+    """Return those keyword options that are in a stage's table, such as `ENCODE_OPTIONS`."""
     return {option.name: options[option.name] for option in stage if option.name in options}

@@ -43,12 +43,12 @@ from pulser_tlsg.reports import IN_PIECES
 from pulser_tlsg.shots import Shots, with_provenance
 from pulser_tlsg.shots.counts import as_shots
 from pulser_tlsg.workflows.options import (
-    DECODE,
-    ENCODE,
+    DECODE_OPTIONS,
+    ENCODE_OPTIONS,
     OPTIONS,
-    PULSE,
-    SAMPLE,
-    SEED,
+    PULSE_OPTIONS,
+    SAMPLE_OPTIONS,
+    SEED_OPTION,
     pick,
 )
 
@@ -64,7 +64,10 @@ SequenceFunction: TypeAlias = "Callable[[pulser.Sequence[Any]], object]"
 # As a share of the detuning. The last sample with any amplitude comes just before a sweep's end.
 _FINAL_DETUNING_TOLERANCE = 0.01
 
-DEFAULTS = {o.name: o.default for o in (*ENCODE, *PULSE, *SAMPLE, *DECODE, SEED)} | {"config": None}
+DEFAULTS = {
+    o.name: o.default
+    for o in (*ENCODE_OPTIONS, *PULSE_OPTIONS, *SAMPLE_OPTIONS, *DECODE_OPTIONS, SEED_OPTION)
+} | {"config": None}
 """Every option of `solve`, with its default."""
 
 
@@ -246,14 +249,14 @@ def solve(problem: Problem | nx.Graph | Gadget, **options: Any) -> Result:
     """
     problem, options = as_problem(problem), checked_options(options)
     _refuse_before_embedding(problem, options)
-    encoding = encode(problem, **pick((*ENCODE, SEED), options))
+    encoding = encode(problem, **pick((*ENCODE_OPTIONS, SEED_OPTION), options))
     if not len(encoding.embedding):
-        return decode_without_atoms(encoding, **pick(DECODE, options))
-    sequence = annealing_sequence(encoding, **pick(PULSE, options))
+        return decode_without_atoms(encoding, **pick(DECODE_OPTIONS, options))
+    sequence = annealing_sequence(encoding, **pick(PULSE_OPTIONS, options))
     runner = EmulatorRunner(options["backend"], options["noise"], options["config"])
     with _advising_pieces_on_refusal():
         shots = runner.run(Task(encoding, sequence, options["shots"], options["seed"]))
-    return decode(encoding, shots, **pick(DECODE, options))
+    return decode(encoding, shots, **pick(DECODE_OPTIONS, options))
 
 
 # With this signature, help() and notebooks list the options.
@@ -276,11 +279,11 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     refuse_unknown_keywords("solve", given, DEFAULTS)
     options: dict[str, Any] = {**DEFAULTS, **given}
     options["device"] = resolve_device(options["device"])
-    check_pulse(options["device"], **pick(PULSE, options))
+    check_pulse(options["device"], **pick(PULSE_OPTIONS, options))
     emulation.check_request(**_sampling_options(options))
     if isinstance(options["noise"], str):
         device_noise(options["device"], options["noise"])
-    check_options(**pick(DECODE, options))
+    check_options(**pick(DECODE_OPTIONS, options))
     return options
 
 
@@ -289,7 +292,7 @@ def _sampling_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
     ``config`` is added by name: it is a Python object, so no table of the flags' options lists it.
     """
-    return {**pick((*SAMPLE, SEED), options), "config": options["config"]}
+    return {**pick((*SAMPLE_OPTIONS, SEED_OPTION), options), "config": options["config"]}
 
 
 def _refuse_before_embedding(problem: Problem, options: Mapping[str, Any]) -> None:

@@ -72,7 +72,7 @@ def change(monkeypatch):
                 monkeypatch.setattr(PointSettings.model_fields[name], "default", value)
             rebuild()
         elif what == "schedule":
-            monkeypatch.setitem(pulses._LATTICE_CORNERS, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
+            monkeypatch.setitem(pulses._DEFAULT_CORNERS, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
         elif what == "devices":
             for name in ("analog", "weighted-analog"):
                 device = dataclasses.replace(
@@ -127,7 +127,7 @@ from pathlib import Path
 from pulser_tlsg.workflows import options
 
 new = options.Option("tilt", float, "New.", default=3, unit="µm")
-options.ENCODE += (new,)
+options.ENCODE_OPTIONS += (new,)
 options.OPTIONS["tilt"] = new
 
 import pulser_tlsg.encoding as stage

@@ -21,12 +21,12 @@ def defaults(function):
 @pytest.mark.parametrize(
     ("function", "stage", "others"),
     [
-        (tlsg.read, options.READ, {}),
-        (tlsg.encode, options.ENCODE, {"seed": 0}),
-        (tlsg.annealing_sequence, options.PULSE, {}),
-        (tlsg.sample, options.SAMPLE, {"seed": None, "config": None}),
-        (make_config, options.ACCURACY, {}),
-        (tlsg.decode, options.DECODE, {"tuning_shots": 0}),
+        (tlsg.read, options.READ_OPTIONS, {}),
+        (tlsg.encode, options.ENCODE_OPTIONS, {"seed": 0}),
+        (tlsg.annealing_sequence, options.PULSE_OPTIONS, {}),
+        (tlsg.sample, options.SAMPLE_OPTIONS, {"seed": None, "config": None}),
+        (make_config, options.ACCURACY_OPTIONS, {}),
+        (tlsg.decode, options.DECODE_OPTIONS, {"tuning_shots": 0}),
     ],
 )
 def test_each_stage_declares_the_keywords_and_defaults_of_its_function(function, stage, others):

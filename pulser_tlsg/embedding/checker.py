@@ -182,8 +182,9 @@ def excitation_conditions(embedding: Embedding) -> list[list[Condition]]:
     """Return, for each atom, the choices of vertices under which it is meant to be excited.
 
     Any one of an atom's conditions is enough. A copy is an atom that is excited when its vertex is
-    chosen. Every other atom lies inside a joint, a negation or a gadget whose pins are copies. An
-    embedding whose distances carry a quadratic model's couplings follows a simpler rule.
+    chosen. Every other atom lies inside a joint. A joint is a gadget or a single negating atom, and
+    it ties together some copies, which are its pins. An embedding whose distances carry a quadratic
+    model's couplings follows a simpler rule.
     """
     if embedding.has_couplings:
         return [[condition] for condition in _conditions_with_couplings(embedding)]
@@ -328,16 +329,17 @@ def _check_roles(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_roots(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault unless a layout with couplings is off the lattice and has the right roots.
+    """Yield the faults in the placement and the roots of a layout whose distances carry couplings.
 
-    A chain is the atoms of one variable, and its root the atom that the variable is read from.
+    It must have free positions off the lattice, and so keep the default method, "compact", as the
+    others name layouts on lattice sites. A chain is the atoms of one variable, and its root is the
+    atom that the variable is read from. Root k must lie in chain k.
     """
     if embedding.positions is None or embedding.method != "compact":
         yield "a layout with couplings must be free, and of the compact method"
     vertex_of = {atom: literal.vertex for atom, literal in embedding.literals.items()}
-    if [vertex_of.get(root) for root in embedding.roots or ()] != list(
-        range(len(embedding.chains))
-    ):
+    vertices_of_roots = [vertex_of.get(root) for root in embedding.roots or ()]
+    if vertices_of_roots != list(range(len(embedding.chains))):
         yield "the roots are not one atom of each chain"
 
 
@@ -452,8 +454,10 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
 
     In those states, the pins (terminal atoms) of each vertex must agree. A uniform layout has no
     weights. A custom one, the user's own, is a single gadget, which must also never choose the two
-    ends of an edge together. The embedding's ``joints`` begin with its gadgets, each with its small
-    weighted graph as ``shape``.
+    ends of an edge together.
+
+    The embedding's ``joints`` are its gadgets, followed by its single negating atoms. The ``shape``
+    of each is its small weighted graph.
     """
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
@@ -488,8 +492,8 @@ def _weighted_fault(shape: JointShape, conflicts: tuple[tuple[int, int], ...]) -
 
     A row is a bit mask of excited pins, and a wire the mask of one vertex's pins. A row is legal if
     it excites each wire wholly or not at all, and no pair of wires in ``conflicts``. All legal rows
-    must reach the greatest weight. Any other must lose more than the vertices' own weights, of at
-    most `LARGEST_SHIFT` each, could win back.
+    must reach the greatest weight. The problem later adds each vertex's own weight, of at most
+    `LARGEST_SHIFT`, to its pins. An illegal row must fall short by more than it can gain from that.
     """
     table = best_by_pins(shape)
     ground_weight = max(best.weight for best in table.values())

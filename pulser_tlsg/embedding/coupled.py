@@ -269,14 +269,15 @@ class CoupledSearch:
     def checked(self, layout: Draft) -> FittedLayout | None:
         """Return a fitted layout as an embedding with its anchors, or None if it breaks a rule.
 
-        Anchors, which only shift others' energies, are the atoms with the constant term. All
-        others are numbered row by row.
+        An anchor is an atom that stays excited in order to shift its neighbours' energies. The
+        anchors' points are returned apart, and the embedding numbers all other atoms row by row.
         """
         points = np.array(layout.places).view(np.float64).reshape(-1, 2)
         if self.geometry.row_gap:  # The device keeps atoms in rows, at least this far apart.
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = row_means(points[:, 1], rows)[rows]
-        points, is_anchor = points.round(_DIGITS), np.array(layout.term_of) == CONSTANT_TERM
+        points = points.round(_DIGITS)
+        is_anchor = np.array([layout.is_anchor(atom) for atom in range(len(layout))])
         least_scale, most_scale = self.geometry.spacing_factor_range(points)
         if least_scale > most_scale:  # No scaling of the points obeys the device's limits.
             return None
@@ -286,7 +287,7 @@ class CoupledSearch:
         except InputError:
             return None
         # The result's energies are in units of V, the interaction across the longest bond. The
-        # blockade strength is V over the largest coupling.
+        # blockade strength is the ratio of V to the largest coupling.
         largest_coupling = 1 / layout.blockade_strength
         return FittedLayout(embedding, points[is_anchor], largest_coupling, layout.detuning)
 

@@ -304,12 +304,15 @@ def _coupling_cost(fit: Fit) -> float:
 
     Each atom's occupation and the repulsion on it are linear forms in the terms: 1 (at index 0),
     the spins, and the crossings' products of two spins. The coupling of two terms is 4 times the
-    coefficient of their product in the energy, since a bit is (1 + spin)/2. The blockade strength
-    converts it from the atoms' unit of energy, 1/r⁶ at r = 1, to the unit of the targets.
+    coefficient of their product in the energy, since a bit is (1 + spin)/2. The couplings are first
+    summed into ``fit.term_couplings``, which the caller has zeroed. The blockade strength converts
+    them from the atoms' unit of energy, 1/r⁶ at r = 1, to the unit of the targets.
     """
     atom_count, weight, cost = fit.state.atom_count, fit.state.coupling_weight, 0.0
     # coefficient_of[term, atom] is the coefficient of a term in an atom's occupation.
     couplings, coefficient_of = fit.term_couplings, fit.occupation_matrix
+    # The energy is ½·Σ occupation·repulsion. Two terms meet in it in both orders, with equal
+    # coefficients, so taking only one order makes up for the ½.
     for a in range(atom_count):
         occupation = fit.occupations[a]
         for k in range(1, occupation.term_count):
@@ -346,13 +349,13 @@ def _coupling_cost(fit: Fit) -> float:
 def _add_excitation_derivatives(fit: Fit, atom: int, weight: float) -> None:
     """Add ``weight`` times the derivatives of an atom's excitation energy to the Jacobian's row.
 
-    That energy is the repulsion from chains and anchors, less the detuning (the last unknown). It
-    is linear in the terms, a constant and the spins, and is taken at ``fit.term_values``. A caller
-    may scale those values, so the constant need not be 1. An atom's occupation is its first
-    coefficient times the constant, plus sign·spin/2.
+    That energy is the repulsion from the other excited atoms, less the detuning (the last unknown).
+    It is linear in the terms, a constant and the spins, and is taken at ``fit.term_values``. A
+    caller may scale those values, so the constant need not be 1. An atom's occupation is its mean
+    plus sign·spin/2, where the sign is 1 if it follows its spin, −1 if it opposes it, and else 0.
     """
     fit.jacobian_row[fit.state.unknown_count - 1] -= weight * fit.term_values[CONSTANT_TERM]
-    # The first atoms, four inside each crossing, belong to no chain and are not anchors.
+    # The first atoms lie inside crossing gadgets, four in each, and their repulsion is left out.
     for b in range(4 * len(fit.crossing_pins), fit.state.atom_count):
         if fit.pairs[atom, b].interaction > _NEGLIGIBLE_INTERACTION:
             mean = fit.occupations[b].coefficients[0] * fit.term_values[CONSTANT_TERM]
@@ -410,13 +413,14 @@ def _add_break_derivatives(fit: Fit, link: int, side: int, weight: float) -> Non
     """Add ``weight`` times the derivatives of the energy of breaking a chain to the Jacobian's row.
 
     The break flips the atoms on one side of a link, an edge of the chain's tree. An atom's sign σ
-    is 1 if it follows the chain's spin s, and −1 if it opposes it. With interactions V, it costs
-    −Σ σ_a·s·(excitation energy of a) + Σ_{a>b} σ_a·σ_b·V_ab. The caller must have put the values
-    of the spins and of the constant 1, each times s, in ``fit.term_values``.
+    is 1 if it follows the chain's spin s, and −1 if it opposes it. With interactions V and the
+    energy E_a of exciting atom a, the break costs −Σ σ_a·s·E_a + Σ_{a>b} σ_a·σ_b·V_ab.
     """
     sides, signs = fit.link_sides[link], fit.signs
     for a in range(fit.state.atom_count):
         if sides[a] == side:
+            # This gives the derivatives of s·E_a. It evaluates E_a as a linear function of
+            # `fit.term_values`, which the caller has already multiplied by s.
             _add_excitation_derivatives(fit, a, -weight * signs[a])
             for b in range(a):
                 if sides[b] == side:

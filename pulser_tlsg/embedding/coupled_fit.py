@@ -104,6 +104,13 @@ class Draft:
         """The number of atoms inside crossings, four in each. They come before all others."""
         return 4 * len(self.crossing_pins)
 
+    def is_anchor(self, atom: int) -> bool:
+        """Return whether an atom is an anchor, which stays excited to shift others' energies.
+
+        ``term_of`` names the term, a function of the spins, that each atom's occupation follows.
+        """
+        return self.term_of[atom] == CONSTANT_TERM
+
     def is_pin(self, atom: int) -> bool:
         """Return whether an atom is a pin, at which its chain enters a crossing."""
         return any(atom in pins for pins in self.crossing_pins)
@@ -141,8 +148,13 @@ class Draft:
     def add(self, place: complex, term: int, sign: int) -> int:
         """Add an atom at x + iy, and return its index.
 
-        ``term`` is v + 1 in the chain of variable v, where ``sign`` is 1 for a copy and −1 for a
-        negation. Anchors (term 0) and crossings' inner atoms (later terms) have the sign 0.
+        Args:
+            place: Its position, in units of the longest bond.
+            term: The number of what its occupation depends on. It is 0 for an atom that is always
+                excited, and v + 1 for one in the chain of variable v. After the variables, each
+                crossing of two chains has one number, which the atoms inside it share.
+            sign: 1 if it is excited when its variable is set, −1 if it is excited when that is
+                clear, and 0 if it is in no chain.
         """
         self.places.append(place)
         self.term_of.append(term)
@@ -250,10 +262,15 @@ def fit_positions(
 def _expand_occupations_in_spins(fit: Fit) -> None:
     """Write each atom's occupation in a legal state as a weighted sum of terms.
 
-    The terms are 1, each variable's spin, and each crossing's product of two spins. The sign is 1
-    for an atom that follows its spin, −1 for one that opposes it, and else 0. With spins s and t
-    times those signs, a chain's atom has (1 + s)/2, and a crossing's inner atom (1 + s)(1 + t)/4.
-    An anchor, whose term is the constant, has 1.
+    A legal state is one in which no chain is broken. The terms are the constant 1, each variable's
+    spin ±1, and the product of the two spins at each crossing. There are three kinds of atom:
+
+    - An anchor is always excited, so its occupation is 1.
+    - A chain's atom follows its spin s (sign σ = 1) or opposes it (σ = −1), and has (1 + σs)/2.
+    - A crossing's inner atom has the product of two chain atoms' occupations, (1 + σs)(1 + τt)/4.
+
+    Only a chain's atom has a sign other than 0. The first term of each sum is the constant. The
+    coefficients go into ``fit.occupations``, and as a dense table into ``fit.occupation_matrix``.
     """
     for atom in range(fit.state.atom_count):
         occupation, term = fit.occupations[atom], fit.term_of[atom]
@@ -297,8 +314,10 @@ def _set_distance_bounds(fit: Fit) -> None:
     together, is reset to infinity.
 
     Atoms stay out of each other's blockade unless they are bonded in a chain or a crossing, or are
-    copies of variables in conflict, which `AT_LEAST` marks. An atom's term names its variable, or
-    is the constant for an anchor. Its sign is 1 for a copy, −1 for a negation, and else 0.
+    copies of variables that must not both be set, whose target coupling is marked `AT_LEAST`.
+
+    An atom's term names its variable, or is the constant for an anchor, which is always excited.
+    Its sign is 1 if it copies its variable, −1 if it negates it, and else 0.
     """
     terms, signs = fit.term_of, fit.signs
     for a in range(fit.state.atom_count):
@@ -334,10 +353,10 @@ def _set_distance_bounds(fit: Fit) -> None:
 def _set_attraction_springs(fit: Fit) -> float:
     """Give each coupling a spring that draws its nearest suitable pair of atoms together.
 
-    An atom's term names its variable, from 1 on, and its sign is 1 for a copy and −1 for a
-    negation. A pair is suitable if the product of its signs is the sign of the coupling. The spring
-    acts where 1/r⁶ is too flat to guide the fit. The result is the cost of the couplings that have
-    no such pair.
+    An atom of variable v has the term v + 1. Its sign is 1 if it is excited when v is set, and −1
+    if it is excited when v is clear. A pair is suitable if the product of its signs is the sign of
+    the coupling. The spring acts where 1/r⁶ is too flat to guide the fit. The result is the cost of
+    the couplings that have no such pair. A coupling that may take `ANY_VALUE` needs none.
     """
     terms, signs, points, greatest = fit.term_of, fit.signs, fit.points, fit.greatest_closeness
     for t in range(len(greatest)):
@@ -420,7 +439,8 @@ def _solve_normal_equations(fit: Fit, damping: float) -> None:
 def _take_limited_step(fit: Fit) -> None:
     """Set the points to the best ones plus ``fit.step``, scaled down if any entry is too large.
 
-    ``x_column`` locates each point's x in the step, and is −1 for an atom that is held still.
+    ``fit.x_column`` has the index in the step of each point's x, which its y follows. It is −1 for
+    an atom that is held still.
     """
     atom_count, points, step = fit.state.atom_count, fit.points, fit.step
     longest = _MAX_STEP

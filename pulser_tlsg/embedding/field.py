@@ -233,9 +233,13 @@ def least_distances(
 
 def in_units_of_longest_bond(points: Floats, bond_lengths: Floats) -> Floats:
     """Return the points rounded, and scaled so that no bond is then longer than 1."""
-    # The margin of two last digits covers what rounding both ends can add to a bond.
-    unit = bond_lengths.max() + 2 * 10.0**-_DIGITS if len(bond_lengths) else 1.0
-    return np.asarray((points / unit).round(_DIGITS))
+    if not len(bond_lengths):
+        return np.asarray(points.round(_DIGITS))
+    longest, last_digit = bond_lengths.max(), 10.0**-_DIGITS
+    # Rounding both ends adds up to √2 < 1.42 last digits to a scaled bond. A margin of two last
+    # digits covers that for a longest bond near 1, and a much longer one needs more in proportion.
+    margin = max(2, 1.42 * longest) * last_digit
+    return np.asarray((points / (longest + margin)).round(_DIGITS))
 
 
 def rows_of(heights: Floats, gap: float) -> NDArray[np.intp]:

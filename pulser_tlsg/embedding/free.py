@@ -178,10 +178,11 @@ class FreeSearch:
         return [min(others, key=lambda layout: (max(misfit(layout), 1), len(layout)))]
 
     def _annealed_runs(self) -> list[Run]:
-        """Anneal many starts in rounds, and return the results of all rounds, the best first.
+        """Anneal many starts in rounds, and return all results in the order in which to try them.
 
-        A run is one trial layout, and each round goes on with half as many. It is untangled if all
-        its atoms can stand where their bonds need them. ``work`` is each round's number of steps.
+        Any that split a large clique come first, and the others follow from the best score down.
+        A run is one trial layout, and each round goes on with half as many. A run is untangled if
+        its atoms can all stand where their bonds need them. ``work`` counts each round's steps.
         """
         # One more edge is counted, so that a graph without any still needs some work.
         work, edges = self._step_budget // _ROUNDS, len(self.task.edges) + 1
@@ -405,8 +406,9 @@ class FreeSearch:
 
         The tail weight is a factor on the cost of 1/r⁶ tails. The variant takes the next narrower
         spacing if the run exceeds the field of view, and half of the time if its spacing is
-        widened. Otherwise tangled runs take the next wider spacing, and the rest take in turn a
-        wider spacing, the lowest tail weight and the highest.
+        widened. Otherwise a tangled run, whose atoms cannot all stand where their bonds need them,
+        takes the next wider spacing. The rest take in turn a wider spacing, the lowest tail weight
+        and the highest, and the number of the round (``stage``) shifts that cycle.
         """
         rng, factors = self._rng(_Stream.VARIATIONS, stage), self._allowed_spacing_factors
         best = list(islice(cycle(ranked), count // 2))

@@ -132,7 +132,8 @@ def _lattice_template(gadget: Gadget) -> Template:
     """Return the shape of a triangular lattice's crossing gadget, for use off the lattice.
 
     It lists the inner atoms, then two pins of the vertex u and two of v. Each inner atom gets two
-    literals, which say what its excitation implies about u and v.
+    literals, such as "u is not chosen", which both hold whenever it is excited. If it implies only
+    one, that one is repeated, and if it implies none, both are `UNKNOWN`.
     """
     # A gadget lists its pins in cyclic order, and a template lists them wire by wire.
     sites, pins = list(gadget.sites), [gadget.pins[i] for i in (0, 2, 1, 3)]
@@ -181,11 +182,12 @@ def gadget_templates(*, uniform: bool, small_crossings: bool) -> tuple[Template,
 
 @cache
 def template_table(*, uniform: bool, small_crossings: bool) -> Structs:
-    """Return the shapes of the negation and the two crossings, as a table for the kernels.
+    """Return the shapes of a NOT gadget and of crossings with and without an edge, for Numba.
 
-    A shape lists its inner atoms and then its pins, centred on the inner atoms.
+    Each row lists a gadget's inner atoms and then its pins, centred on the inner atoms.
     ``pin_coefficients`` give each atom's position as a weighted sum of the pins'.
-    ``implied_literals`` say what an excited inner atom implies about the gadget's vertices.
+    ``implied_literals`` has two codes for each inner atom, such as `NOT_U` for "the first vertex is
+    not chosen", which hold if it is excited. An atom's mask of neighbours includes its own bit.
     A ``uniform`` layout has equal weights. Small crossings have fewer atoms, but shorter bonds.
     """
     templates = gadget_templates(uniform=uniform, small_crossings=small_crossings)
@@ -222,6 +224,7 @@ def _random_direction(state: Struct) -> tuple[float, float]:
     while True:
         x, y = 2 * random_float(state) - 1, 2 * random_float(state) - 1
         squared = x * x + y * y
+        # Points near the disc's centre are drawn again too, so that the division is safe.
         if 0.01 < squared < 1:
             return x / math.sqrt(squared), y / math.sqrt(squared)
 
@@ -418,7 +421,7 @@ def _rebuild_as_crossing(layout: SpringLayout, start: int) -> bool:
     template = layout.templates[atoms[start].kind]
     # The second wire is the pins `pin` and `pin + 1` of the gadget that starts at `second`.
     second, pin, least_squared = start, 2, 2.0**2
-    if template.pin_count == 2:
+    if template.pin_count == 2:  # A negation has only one wire, so a second negation is sought.
         for i in range(state.atom_count):
             squared = (atoms[i].x - atoms[start].x) ** 2 + (atoms[i].y - atoms[start].y) ** 2
             # A negation's literal is "v is not chosen", so two differ if their vertices v do.

@@ -122,11 +122,12 @@ class SpringLayout(Workspace):
 
 
 def literal_relations(task: LayoutTask) -> NDArray[np.int8]:
-    """Return the table of the relation of each two literals.
+    """Return a table of how two atoms relate, by the literal that each one's excitation implies.
 
     The literal 2v + 1 means that vertex v is chosen, 2v that it is not, and the last that nothing
-    is known. Two are `EXCLUSIVE` if they never hold together. Detunings can cancel the tail between
-    others if their vertices are equal or adjacent, and otherwise it is `CROSSTALK`.
+    is known. Atoms whose literals never hold together are `EXCLUSIVE`. Any other two may both be
+    excited, and then interact by 1/r⁶. That energy is `CANCELLABLE` by detunings if their vertices
+    are equal or adjacent, and is otherwise `CROSSTALK`.
     """
     same = np.eye(task.vertex_count, dtype=bool)
     table = np.full((2 * task.vertex_count + 1,) * 2, CROSSTALK, dtype=np.int8)

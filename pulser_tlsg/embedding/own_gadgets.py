@@ -76,6 +76,15 @@ def exits(gadget: Gadget, atom: int) -> list[Site]:
     ]
 
 
+def is_unweighted(gadget: Gadget) -> bool:
+    """Return whether a gadget is one for layouts in which all atoms weigh the same.
+
+    Such a gadget is specified by the edges between its pins that it acts like. A weighted one is
+    specified by a truth table, and has None in place of those edges.
+    """
+    return gadget.stands_for_edges_between_pins is not None
+
+
 @cache
 def _role_and_wirings(gadget: Gadget) -> tuple[str | None, tuple[Wiring, ...]]:
     """Return a gadget's role in a layout, such as crossing, and its wirings, or (None, ()).
@@ -84,13 +93,14 @@ def _role_and_wirings(gadget: Gadget) -> tuple[str | None, tuple[Wiring, ...]]:
     table of the role. The first role that has one is taken, and only its wirings with the fewest
     negations are kept. An unweighted gadget can only be the unweighted crossing.
     """
-    if gadget.stands_for_edges_between_pins is not None:
+    if is_unweighted(gadget):
         found = tuple(_unweighted_wirings(gadget))
         return UNWEIGHTED_CROSSING if found else None, found
     for role, table in _TRUTH_TABLE_OF_ROLE.items():
         if found := tuple(_wirings_for(gadget, table)):
-            counts = [sum(pin.is_negation for pin in wiring) for wiring in found]
-            return role, tuple(w for w, n in zip(found, counts, strict=True) if n == min(counts))
+            negations = {wiring: sum(pin.is_negation for pin in wiring) for wiring in found}
+            fewest = min(negations.values())
+            return role, tuple(wiring for wiring in found if negations[wiring] == fewest)
     return None, ()
 
 
@@ -168,8 +178,7 @@ def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
         if gadget.lattice == "kings":  # Only the crossing method works on that lattice.
             remedy = f"{option('method', 'crossing')} and {remedy}"
         return f"its sites are on the {gadget.lattice!r} lattice. Give {remedy}"
-    is_unweighted = gadget.stands_for_edges_between_pins is not None
-    if role is None and is_unweighted:
+    if role is None and is_unweighted(gadget):
         return "the only unweighted gadget in a layout is the crossing of the edges 0-2 and 1-3"
     if role is None:
         tables = _TRUTH_TABLE_OF_ROLE.items()
@@ -195,11 +204,11 @@ def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
 def _wires_can_cross(gadget: Gadget) -> bool:
     """Return whether the pins of a four-pin gadget's two wires can alternate around its rim.
 
-    That holds if its graph stays planar inside a ring through the pins, taken from the two wires in
-    turn. An extra vertex joined to the whole ring stands for the outside, and keeps the bonds
+    That holds if its graph stays planar inside a ring through the pins that alternates between the
+    two wires. An extra vertex joined to the whole ring stands for the outside, and keeps the bonds
     inside.
     """
-    # Each wiring lists the pins of the two wires in turn, and all of them give the same ring.
+    # A wiring lists the pins alternately for the two wires. All wirings give the same ring.
     graph, ring = nx.Graph(gadget.edges), [pin.atom for pin in wirings(gadget)[0]]
     nx.add_cycle(graph, ring)
     nx.add_star(graph, ["outside", *ring])
@@ -209,14 +218,15 @@ def _wires_can_cross(gadget: Gadget) -> bool:
 def _has_contact(gadget: Gadget) -> bool:
     """Return whether a pin of one of the gadget's two vertices touches a pin of the other.
 
-    Pins that negate their vertex do not count. A wiring lists the pins of the two vertices in turn,
-    each marked as a copy or a negation. Any one will do, since the truth table of two adjacent
-    vertices fixes which pins belong together and which negate.
+    Pins that negate their vertex do not count.
     """
+    # A wiring lists the pins alternately for the first and the second vertex. This gadget's wirings
+    # all group and negate the pins alike, and differ only in their order, so the first is used.
     wiring = wirings(gadget)[0]
+    pins_of_first, pins_of_second = wiring[::2], wiring[1::2]
     return any(
         (min(a.atom, b.atom), max(a.atom, b.atom)) in gadget.edges
-        for a, b in product(wiring[::2], wiring[1::2])
+        for a, b in product(pins_of_first, pins_of_second)
         if not (a.is_negation or b.is_negation)
     )
 

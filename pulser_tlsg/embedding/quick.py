@@ -17,8 +17,8 @@ from pulser_tlsg.embedding.search_tools import LayoutTask
 from pulser_tlsg.errors import InputError, option
 
 MAX_VERTICES = 100
-_WORK_PER_LINK_COUNT = 3000
-"""The steps of backtracking for each number of links, at an effort of 1."""
+_STEPS_PER_LAYOUT_SIZE = 3000
+"""The steps of backtracking for each number of atoms that is tried, at an effort of 1."""
 _BACKTRACKING_EFFORT, _COMPACT_EFFORT = 5, 0.025
 """The efforts of the two stages of `lay_out`, as multiples of the effort that was asked for."""
 _MAX_ATOMS_PER_VERTEX = 2.7
@@ -31,7 +31,8 @@ def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
     """Return a lattice layout by backtracking, or else by a short run of simulated annealing.
 
     Both stages work on a canonical numbering of the vertices, so that their caches serve isomorphic
-    graphs too. The backtracking gives up beyond a limit on the atoms, and a budget of ``work``.
+    graphs too. The backtracking tries ever larger layouts, up to a limit on the atoms, and gets the
+    same number of steps for each size.
     """
     vertex_count, edges = task.vertex_count, task.edges
     if vertex_count > MAX_VERTICES:
@@ -40,8 +41,9 @@ def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
             f"{MAX_VERTICES}. Leave {option('method')} out."
         )
     vertices, neighbour_masks = _canonical_form(vertex_count, edges)
-    work = math.ceil(effort * _BACKTRACKING_EFFORT * _WORK_PER_LINK_COUNT)
-    found = _cached_backtrack(neighbour_masks, int(_MAX_ATOMS_PER_VERTEX * vertex_count), work)
+    max_atoms = int(_MAX_ATOMS_PER_VERTEX * vertex_count)
+    steps_per_size = math.ceil(effort * _BACKTRACKING_EFFORT * _STEPS_PER_LAYOUT_SIZE)
+    found = _cached_backtrack(neighbour_masks, max_atoms, steps_per_size)
     if found is None:
         edges = tuple(
             (u, v) for v, mask in enumerate(neighbour_masks) for u in range(v) if mask >> u & 1
@@ -57,11 +59,12 @@ def without_gadgets(
     """Return a graph's layout with no crossing and at most `atoms` atoms, or None.
 
     It is searched for by backtracking alone, on a canonical numbering that isomorphic graphs share.
+    The search tries ever larger layouts, and ``effort`` scales its steps for each size.
     """
     if vertex_count > atoms:
         return None
     vertices, masks = _canonical_form(vertex_count, edges)
-    found = _cached_backtrack(masks, atoms, math.ceil(effort * _WORK_PER_LINK_COUNT))
+    found = _cached_backtrack(masks, atoms, math.ceil(effort * _STEPS_PER_LAYOUT_SIZE))
     return found and found.renumbered(vertices)
 
 

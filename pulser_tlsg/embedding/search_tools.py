@@ -68,7 +68,7 @@ class Workspace:
         return np.array(rows, dtype=np.intp)
 
     @cached_property
-    def _address(self) -> int:
+    def _table_address(self) -> int:
         """The address of the table of the arrays' addresses, which is all that a kernel gets."""
         return int(self._table.ctypes.data)
 
@@ -132,9 +132,12 @@ class _RowsModel(models.StructModel):  # type: ignore[misc]
 
 @unbox(_WorkspaceType)  # type: ignore[untyped-decorator]
 def _unbox(kind: _WorkspaceType, workspace: Any, conversion: Any) -> Any:
-    """Emit the code by which Numba turns a `Workspace` of arrays into one pointer, its table."""
+    """Emit the code by which Numba turns a `Workspace` of arrays into one pointer.
+
+    It points to the workspace's table, which has the address and the shape of each array.
+    """
     python = conversion.pyapi
-    address = python.object_getattr_string(workspace, "_address")
+    address = python.object_getattr_string(workspace, "_table_address")
     with cgutils.if_likely(conversion.builder, cgutils.is_not_null(conversion.builder, address)):
         python.decref(address)  # The workspace keeps it alive.
     return NativeValue(python.long_as_voidptr(address), is_error=python.c_api_error())

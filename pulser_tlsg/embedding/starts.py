@@ -322,12 +322,12 @@ class _Wires:
 
     places: list[complex] = field(default_factory=list)
     vertices: list[int] = field(default_factory=list)
-    neighbouring: list[tuple[int, int]] = field(default_factory=list)
+    consecutive_copies: list[tuple[int, int]] = field(default_factory=list)
 
     def add_copy(self, place: complex, vertex: int, *, after: int | None = None) -> int:
         """Add a copy of a vertex at x + iy, next on a wire ``after`` another. Return its index."""
         if after is not None:
-            self.neighbouring.append((after, len(self.places)))
+            self.consecutive_copies.append((after, len(self.places)))
         self.places.append(place)
         self.vertices.append(vertex)
         return len(self.places) - 1
@@ -344,14 +344,16 @@ class _Wires:
 
 
 def from_positions(task: LayoutTask, rng: np.random.Generator) -> Structs:
-    """Return a table of one atom at each vertex's given position, rescaled and randomly rotated."""
+    """Return a table of one atom near each vertex's given position, scaled and randomly rotated."""
     points = np.array(task.positions, dtype=np.float64)
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
     points /= max(np.abs(points).max(), np.finfo(float).tiny)
     lengths = [math.dist(points[u], points[v]) for u, v in task.edges] or [0.0]
-    # Nine edges in ten become at most 1.2 bonds long. The floor bounds the enlargement.
-    points *= 1.2 / max(float(np.quantile(lengths, 0.9)), 0.2 / math.sqrt(task.vertex_count))
-    points += rng.normal(scale=0.05, size=points.shape)
+    # The points now span 2, so evenly spread ones would be 2/√n apart. A tenth of that is the least
+    # length that is scaled by, so that very short edges do not blow the drawing up.
+    long_edge = max(float(np.quantile(lengths, 0.9)), 0.2 / math.sqrt(task.vertex_count))
+    points *= 1.2 / long_edge  # Most edges then exceed a bond by little, which the anneal mends.
+    points += rng.normal(scale=0.05, size=points.shape)  # This jitter parts points that coincide.
     return _table_of_copies(_randomly_rotated(points, rng), np.arange(task.vertex_count))
 
 
@@ -482,13 +484,16 @@ def _atom_table(
 ) -> Structs:
     """Return a table of the wires' copies, and of the negations and crossings between them.
 
-    A crossing is given as its index in ``templates`` and its four pins, in cyclic order.
+    A copy is an atom that is excited when its vertex is chosen, and a negation is the atom between
+    two consecutive copies. A crossing is given as its index in ``templates``, the gadgets' shapes,
+    and the four copies that are its pins, in cyclic order.
     """
     points = np.column_stack([np.real(wires.places), np.imag(wires.places)])
     copies = _table_of_copies(points, np.array(wires.vertices))
-    spare = len(wires.neighbouring) + templates["inner_count"].max() * len(crossings)
+    # There must be room for one atom in each negation, and for the inner atoms of each crossing.
+    spare = len(wires.consecutive_copies) + templates["inner_count"].max() * len(crossings)
     layout = new_layout(task, templates, copies, rng, spare)
-    for first, second in wires.neighbouring:
+    for first, second in wires.consecutive_copies:
         add_gadget(layout, NEGATION, first, second, NO_PIN, NO_PIN)
     for kind, pins in crossings:
         add_gadget(layout, kind, *_best_pin_order(templates[kind], points, pins[::2], pins[1::2]))

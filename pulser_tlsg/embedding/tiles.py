@@ -26,7 +26,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.embedding.own_gadgets import Wiring, cannot_serve, users_or_library_gadget, wirings
+from pulser_tlsg.embedding.own_gadgets import (
+    Wiring,
+    cannot_serve,
+    is_unweighted,
+    users_or_library_gadget,
+    wirings,
+)
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, Lattice, Site, transform
 
@@ -73,6 +79,11 @@ class Tile:
     gadget: Gadget | None
     gadget_sites: tuple[Site, ...]
 
+    @property
+    def sites(self) -> set[Site]:
+        """The lattice sites of the tile's atoms, which are the keys of the map of their roles."""
+        return set(self.roles)
+
 
 @dataclass(frozen=True)
 class TileSet:
@@ -103,7 +114,7 @@ class TileSet:
         that atom, and counts it.
         """
         return {
-            name: len(tile.roles) - name.count("W") - name.count("S")
+            name: len(tile.sites) - name.count("W") - name.count("S")
             for name, tile in self.tiles.items()
         }
 
@@ -114,7 +125,7 @@ class TileSet:
         A tile is the atoms that fill a cell. The site is found as the one atom that the tile of a
         crossing shares with a repetition of itself on that side.
         """
-        atoms = set(self.tiles[CROSSING_TILE].roles)
+        atoms = self.tiles[CROSSING_TILE].sites
         return {
             port: atoms.intersection(transform(atoms, shift=self.cell_origin(*cell))).pop()
             for port, cell in _CELL_BEYOND_PORT.items()
@@ -128,12 +139,13 @@ class TileSet:
     def widened(self, port: str) -> TileSet:
         """Return the tiles with their cells made two atoms larger, on the side ``"E"`` or ``"N"``.
 
-        The port is the border site where a wire leaves on that side. Every tile that uses it gains
-        two atoms, one that copies the wire's vertex (an upper-case role) and one that negates it,
-        which keeps the wire's parity. The cells move apart by as much.
+        A tile is the pattern of atoms in one cell of a grid. The port is the border site where a
+        wire leaves on that side, and its atom negates the wire's vertex (a lower-case role). Every
+        tile that uses the port gains an atom that copies the vertex (an upper-case role) and then
+        one that negates it, which keeps the wire's parity. The cells move apart by as much.
         """
         q, r = self.ports[port]
-        line = self.tiles[ROW_WIRE_TILE if port == "E" else COLUMN_WIRE_TILE].roles
+        line = self.tiles[ROW_WIRE_TILE if port == "E" else COLUMN_WIRE_TILE].sites
         # This is the direction in which a straight wire runs out through the port.
         dq, dr = next((dq, dr) for dq, dr in self.lattice.steps if (q - dq, r - dr) in line)
         tiles = dict(self.tiles)
@@ -231,7 +243,7 @@ class _TileRouter:
         if (same := self._library_tile_if_same_shape()) is not None:
             return same
         tiles = (self._wired_tile(*placement) for placement in self._placements())
-        return min(filter(None, tiles), key=lambda tile: len(tile.roles), default=None)
+        return min(filter(None, tiles), key=lambda tile: len(tile.sites), default=None)
 
     @cached_property
     def _wire_ends(self) -> list[_WireEnd]:
@@ -252,12 +264,13 @@ class _TileRouter:
     def _free_sites(self) -> set[Site]:
         """The sites of a cell on which a new tile may put atoms.
 
-        They touch no atom that another tile could have in the cells around. The ports, which are
-        the border sites that neighbouring cells share, are left out.
+        The layout is a grid of cells, each filled by a tile, which is a fixed pattern of atoms. The
+        free sites touch no atom that another tile could have in the cells around. The ports, which
+        are the border sites that neighbouring cells share, are left out.
         """
         tile_set, ports = self.tile_set, set(self.tile_set.ports.values())
         other_tiles = (tile for name, tile in tile_set.tiles.items() if name != self.tile_name)
-        others = {site for tile in other_tiles for site in tile.roles}
+        others = {site for tile in other_tiles for site in tile.sites}
         points = tile_set.lattice.positions(ports)
         span = round(np.ptp(points, axis=0).max())
         square = list(product(range(-span, span + 1), range(-span, span + 1)))
@@ -343,8 +356,7 @@ class _TileRouter:
             if path is None:
                 return None
             roles |= _wire_roles([port, *reversed(path)], negation_letter)
-        is_unweighted = self.gadget.stands_for_edges_between_pins is not None
-        if "+" in self.tile_name and is_unweighted:
+        if "+" in self.tile_name and is_unweighted(self.gadget):
             # An unweighted crossing makes no edge, so a side branch (spur) of the row's wire must.
             # With an even number of atoms it ends on a copy, which touches a copy in the column.
             copies = ([site for site in roles if roles[site] == line] for line in "HV")

@@ -12,7 +12,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg.embedding import EmbedOptions, embed_freely, starts
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
 from pulser_tlsg.embedding.embedding import numbered_edges
-from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle
+from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, in_units_of_longest_bond
 from pulser_tlsg.embedding.free_moves import gadget_templates, template_table
 from pulser_tlsg.embedding.free_runs import (
     SOFT_SPRINGS,
@@ -282,3 +282,10 @@ def test_equal_weights_at_a_low_scale_anneal_well():
 def square_grid(width, height):
     graph = nx.grid_2d_graph(width, height)
     return tlsg.Embedding.from_positions(graph, {site: site for site in graph})
+
+
+@pytest.mark.parametrize("length", [0.5, 1, 1.4, 3, 10])
+def test_rounding_leaves_no_bond_longer_than_one(length):
+    for ends in np.random.default_rng(0).normal(size=(200, 2, 2)):
+        points = ends * length / math.dist(*ends)
+        assert 0.999 < math.dist(*in_units_of_longest_bond(points, pdist(points))) <= 1

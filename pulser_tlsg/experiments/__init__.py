@@ -323,7 +323,8 @@ def _is_worth_a_pool(
         if cost.memory > _MAX_BYTES_IN_THIS_PROCESS:
             return True
         seconds_each = max(seconds_each, cost.seconds)
-    return remaining_groups > 1 and remaining_groups * seconds_each > _MIN_SECONDS_FOR_POOL
+    is_long = remaining_groups > 1 and remaining_groups * seconds_each > _MIN_SECONDS_FOR_POOL
+    return is_long or step.is_always_long
 
 
 def _estimate_emulation(group: PointsSharingShots) -> Estimate | None:

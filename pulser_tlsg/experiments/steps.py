@@ -67,6 +67,8 @@ class Step(ABC):
     runs_on_workers: ClassVar[bool] = True
     """Whether the work may go to workers, which have neither the folder nor any credentials."""
 
+    is_always_long: ClassVar[bool] = False
+
     emulates: ClassVar[bool] = False
     """Whether the work is emulation of the points' sequence, whose cost can be estimated."""
 
@@ -398,6 +400,7 @@ class _SolveInPieces(Step):
     """The whole loop of `solve_in_pieces` for one point, on an emulator."""
 
     title = "Solving the points in pieces"
+    is_always_long = True
 
     def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return a sweep point's hash if it is split into subproblems for an emulator, or None."""

@@ -468,9 +468,8 @@ def _resembles_matrix(unknown: _UnknownTable) -> bool:
     """
     matrix, is_wide = _as_square_matrix(unknown), _is_wide_and_nearly_square(unknown)
     if matrix is None:
-        # The table is either refused by the reader, or readable but implausible as a matrix.
-        is_refused = unknown.try_read_as("matrix") is None
-        return is_wide and is_refused
+        # Reading gives None if the reader refuses the table. It is slow, so it is tried last.
+        return is_wide and unknown.try_read_as("matrix") is None
     is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
     return is_wide or is_model or all(u != v for u, v, _ in matrix.edges)
 

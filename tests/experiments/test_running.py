@@ -236,6 +236,11 @@ def test_the_estimate_of_tuning_counts_all_its_runs(tmp_path, monkeypatch, shots
     assert shots_in_pool == [1, 2]
 
 
+def test_points_in_pieces_go_to_workers_from_the_start(tmp_path, shots_in_pool):
+    run(write_spec(tmp_path, PATH, NO_PLOTS, "pieces: true\nruns: 1\nsweep: {shots: [1, 2]}"))
+    assert shots_in_pool == [1, 2]
+
+
 def test_a_failed_point_is_tried_again_in_a_worker(tmp_path, sampled, shots_in_pool):
     spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2]}")
     sampled.side_effect = [mock.DEFAULT, MemoryError("no room"), mock.DEFAULT]

@@ -5,6 +5,11 @@ returns the fields of the current version. A kind that holds another calls that 
 A kind whose form has not changed needs none. Version 2 only added fields with defaults to
 version 1, so one migration serves both.
 They work on plain data, so an old file opens without the code that wrote it.
+
+Three things about old files need the objects, and so stand with them. A problem without a checksum
+is checked against a reduction that is built today (problems/saved.py). A result whose optimum an
+earlier release rounded is corrected (`was_rounded_by_earlier_release`). And an old checkpoint goes
+on packing its pieces as it began (`fills_field` in pieces/solving.py).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""SIMD vectors of 16 floats as a Numba type. All of the package's hand-written LLVM is here.
+"""SIMD vectors of 16 floats as a Numba type.
+
+All of the emulator's hand-written LLVM is here. The only other in the package is the pointer
+arithmetic of `Workspace`, in embedding/search_tools.py.
 
 Why: Numba has no vector type, and LLVM's loop vectoriser does not reliably keep a tile of a matrix
 in registers, or transpose one. With explicit vectors it does, on any processor: 16 single-precision

@@ -475,6 +475,7 @@ def relax(
         # Raise the damping until a step lowers the cost, and stop if none does.
         for _ in range(_DAMPING_TRIES):
             step = -solve_damped(curvature, damping, slope)
+            # No unknown may move further than the longest step. The 1e-12 avoids dividing by 0.
             step *= min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-12))
             trial = fit.moved(step)
             if trial.cost < fit.cost:

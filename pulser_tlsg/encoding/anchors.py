@@ -426,6 +426,7 @@ class _AnchorSearch:
         # An anchor is likelier to be moved if it is near atoms with large energy residuals.
         # Each residual belongs to a transition, and counts for the atoms that this flips.
         residual_by_atom = np.abs(fit.residuals @ fit.occupation_change)
+        # The tiny constant keeps the odds from all being 0.
         odds = residual_by_atom @ fit.interactions_with_anchors + 1e-9
         fewer = fit.without_anchor(int(self.rng.choice(fit.anchor_count, p=odds / odds.sum())))
         spots = self._candidate_spots(fewer)

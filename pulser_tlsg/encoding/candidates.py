@@ -99,15 +99,15 @@ def _better_of_coupled_and_mwis(
     meets the aim too. Failing that, a coupled encoding with one detuning for all atoms may win.
     """
     problem, one_detuning = with_mwis_reduction(coupled), weighting is _ONE_DETUNING_WEIGHTING
-    candidates = _coupled_candidates(encoder, coupled, given=None, one_detuning=one_detuning)
+    candidates = _coupled_candidates(encoder, coupled, start_layout=None, one_detuning=one_detuning)
     first = next(candidates, None)
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
-        atoms = _atoms_per_repetition(found)
+        atoms = _atoms_in_one_copy(found)
         if atoms > _low_estimate_of_atoms(problem.reduction, len(found.embedding.gadgets)):
             with suppress(InputError):
                 as_mwis = _encode_as_mwis(encoder, problem, weighting, embedding=None)
-                if as_mwis.meets_aim and _atoms_per_repetition(as_mwis) < atoms:
+                if as_mwis.meets_aim and _atoms_in_one_copy(as_mwis) < atoms:
                     return as_mwis
         return _with_one_detuning_if_better(encoder, found)
     try:
@@ -119,8 +119,8 @@ def _better_of_coupled_and_mwis(
     return found if found and found.resolution < as_mwis.resolution else as_mwis
 
 
-def _atoms_per_repetition(encoding: Encoding) -> int:
-    """Return the number of atoms in one of the identical repetitions in a register."""
+def _atoms_in_one_copy(encoding: Encoding) -> int:
+    """Return the atoms in one of a register's copies of the layout, with any extra (anchors)."""
     return len(encoding.trap_ids) // encoding.copies
 
 
@@ -146,9 +146,10 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
         return local
     has_chains = bool(embedding.links)
     most_atoms = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if has_chains else 1)
-    # Later candidates grow longer chains, so the search ends at the first that is too large.
-    for found in _coupled_candidates(encoder, local.problem, given=None, one_detuning=True):
-        if _atoms_per_repetition(found) > most_atoms:
+    # Later candidates grow longer chains, so the search ends at the first that is too large. A
+    # register may hold several copies of a layout, and one is compared, with any atoms added to it.
+    for found in _coupled_candidates(encoder, local.problem, start_layout=None, one_detuning=True):
+        if _atoms_in_one_copy(found) > most_atoms:
             break
         if found.meets_aim:
             return found
@@ -179,13 +180,13 @@ def _refitted_to_couplings(
 
 
 def _coupled_candidates(
-    encoder: Encoder, problem: Problem, given: Embedding | None, *, one_detuning: bool
+    encoder: Encoder, problem: Problem, start_layout: Embedding | None, *, one_detuning: bool
 ) -> Iterator[Encoding]:
     """Yield encodings whose distances carry the couplings, until one meets the aim.
 
     The aim is the most by which the ground state should miss the optimum: the user's
     ``resolution``, or a default. Each stage of the search gives its best layout that fits the
-    device. ``given`` is a layout to start from, and ``one_detuning`` rules out local detuning.
+    device. The search begins at any ``start_layout``. ``one_detuning`` rules out local detuning.
     """
     target, variable_labels = Target.of(problem), tuple(problem._encoded_reduction.graph)
     if len(target) > min(encoder.trap_area.max_replica_atoms, _MAX_COUPLED_VARIABLES):
@@ -193,7 +194,7 @@ def _coupled_candidates(
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
     scales, options = encoder.trap_area.scales, encoder.embed_options
     finder = CouplingLayoutFinder(target, variable_labels, scales, options, tolerance, one_detuning)
-    for layouts in finder.stages(given):
+    for layouts in finder.stages(start_layout):
         for embedding, weighting in layouts:
             try:
                 found = encoder.attempt(problem, weighting, embedding)
@@ -283,7 +284,7 @@ def _local_detuning_candidates(
     if first.weighting != "chain" or not encoder.compensate:
         yield first
         return
-    # The caller gives up after a few poor candidates. It gets just one, to reach the fallback.
+    # Only the best of these is yielded, or the caller might give up before the fallback below.
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":

@@ -143,8 +143,9 @@ def fit_detunings(
 
     Each detuning is its atom's scaled weight, plus its offset for the tails, plus a departure. A
     linear program makes the scale as large as it can be, while the departures leave the energy of
-    every legal state unchanged, and no break gains energy. A break makes the atoms of one vertex's
-    chain disagree, and a legal state has none. Departures cost ``weight_change_penalty`` a unit.
+    every legal state unchanged, and no break gains energy. These two conditions may be violated at
+    a high price. A break makes the atoms of one vertex's chain disagree, and a legal state has
+    none. Departures cost ``weight_change_penalty`` a unit.
     """
     layout, costs, eye = energy.layout, energy.break_tail_costs, sparse.eye_array
     atoms, terms, breaks = len(atom_weights), len(layout.terms), len(costs)
@@ -154,7 +155,8 @@ def fit_detunings(
     break_column = sparse.csr_array((change @ relative_weights)[:, None])
     # The columns are the scale, the departures up and down, and the violations of the conditions.
     # The rows keep detunings below the highest and above 0, breaks costly, and legal states fixed.
-    # The last have one equation for each term of the occupations: a variable or a product of some.
+    # In a legal state each atom's occupation is a polynomial in the vertices' bits. Its energy is
+    # unchanged if the departures cancel in each term, so the last rows have an equation for each.
     blocks = [
         [weight_column, eye(atoms), -eye(atoms), None, None, None],
         [-weight_column, -eye(atoms), eye(atoms), None, None, None],

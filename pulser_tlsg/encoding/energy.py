@@ -12,6 +12,8 @@ value, up to a scale and a constant, and does every illegal state lie higher? It
   positions (`anchor_fit.py`), to make these small. What it leaves is the resolution, which
   `GroundStateCandidates` bounds.
 
+The search in `embedding/coupled_cost.py` has its own compiled estimate of a break's cost.
+
 Lengths are in units of the longest bond, and energies in units of its interaction V.
 """
 
@@ -325,6 +327,7 @@ class Transitions(NamedTuple):
         """
         change, midpoint = self
         apart = points.T[:, :, None] - points.T[:, None]
+        # The identity only avoids dividing 0 by 0 for an atom paired with itself.
         squared_distances = (apart**2).sum(axis=0) + np.eye(len(points))
         pair_slopes = -6 * counted_pairs * apart / (squared_distances * squared_distances) ** 2
         return np.hstack(

@@ -129,7 +129,8 @@ class TrapArea:
         """Return the lattice sites that lie ``margin`` spacings within the field of view's edge.
 
         A large field is cut down to the sites that this many ``atoms`` take at half filling. On the
-        user's own traps, ``layout``, it is all the sites of their lattice instead.
+        user's own traps, ``layout``, it is all the sites of their lattice instead. If no site
+        qualifies, the centre (0, 0) is returned alone, so that the list is never empty.
         """
         limits, lattice = self.scales.limits, self.scales.lattice
         if self.layout is not None:
@@ -146,7 +147,7 @@ class TrapArea:
         # with. A point's reach is 0 at the centre of the field and 1 on its edge.
         field = limits.outline(self.scales.max_detuning_spacing)
         inside = field.reach(points + margin * outwards) <= 1
-        return list(compress(disc, inside)) or disc[:1]
+        return list(compress(disc, inside)) or disc[:1]  # The disc begins with its centre.
 
     def place(self, embedding: Embedding) -> Traps:
         """Return traps for all copies of an embedding in one register, or raise `DoesNotFit`."""
@@ -242,6 +243,7 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int)
     ``gap`` lies between their bounding boxes, in µm. Of all turns and alignments, the one that
     reaches least far towards the border of the field of view wins. A reach above 1 is outside it.
     """
+    # The field's outline is measured in spacings, so a spacing of 1 µm gives it in µm.
     step, field = limits.position_step or _PULSER_COORDINATE_STEP, limits.outline(spacing=1.0)
     # A turn would tilt rows that the device requires, and gains nothing for one copy in a disc.
     is_alone_in_disc = replicas == 1 and not limits.has_rectangular_field
@@ -278,6 +280,7 @@ def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) ->
     far_corner, patterns = np.abs(shape).max(axis=0), []
     for offset in ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)):
         shifts = (cells + offset) * pitch
+        # The outline is measured in spacings, so a spacing of 1 µm gives it in µm.
         reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + far_corner)
         # Dividing changes only the floating-point ties between symmetric cells. It is kept so that
         # registers stay the same as in earlier versions. The divisor would be 0 for a lone atom.
@@ -301,6 +304,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     half_width = min(radius // step, _MAX_MESH_HALF_WIDTH)
     axis = step * np.arange(-half_width, half_width + 1)
     mesh = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).round(6)
+    # A spacing of 1 µm gives the field's outline in µm. A point's reach is 1 on that outline.
     in_view = limits.outline(spacing=1.0).reach(mesh) <= 1
     mesh = mesh[in_view & (KDTree(atoms).query(mesh)[0] >= apart)]
     mesh = mesh[np.argsort(np.linalg.norm(mesh, axis=1).round(6), kind="stable")]
@@ -359,7 +363,7 @@ def _place_on_new_traps(embedding: Embedding, area: TrapArea) -> Traps:
     if sites is None:
         raise DoesNotFit(f"{needs} {atoms} atoms and need room between them, but {holds}.")
 
-    field = limits.outline(spacing=1.0)
+    field = limits.outline(spacing=1.0)  # At a spacing of 1 µm, the outline is in µm.
     # A disc's size does not affect the best centre, so a unit disc stands in for it.
     alignment = (field if limits.has_rectangular_field else Disc(1.0)).pose(lattice, sites)
     sites, centre = transform(sites, alignment.symmetry), alignment.centre
@@ -445,6 +449,7 @@ def _pack_replicas(
     if not len(placements := np.array([*_ways_to_place(lattice, sites, allowed)])):
         return None
     points = lattice.positions(allowed)
+    # The 1e-6 lets sites exactly `gap` apart pass. The ranks are rounded so that equal ones tie.
     too_near = KDTree(points).query_ball_point(points, gap - 1e-6)
     from_middle = np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)[placements]
     middle_first, edge_first = from_middle.max(axis=1), -from_middle.sum(axis=1).round(6)

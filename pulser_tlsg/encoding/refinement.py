@@ -242,6 +242,7 @@ class FinalFit:
         )
         for constraint_weight in _CONSTRAINT_WEIGHTS:
             state = replace(state, constraint_weight=constraint_weight).relaxed()
+        # Rounding drops the last digits, which are the fit's numerical noise.
         x, y, detunings = state.unknowns.reshape(3, -1).round(5)
         return np.column_stack([x, y]), detunings.clip(0)
 

@@ -57,14 +57,17 @@ def resolution_of(
 
     This resolution is in the problem's value. It is a proved bound if there is one, and else an
     estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
-    ``replica`` is one repetition of the atoms. Its interaction with the others is in rad/µs.
+    ``replica`` is one copy of the layout, of which a register may hold several.
+    ``energy_from_replicas`` is its interaction with the other copies, in rad/µs.
     """
+    # Distant parts of a layout may have different energies per weight: the scale times a factor.
     scale, factors = detunings.energy_per_weight, detunings.scale_factor_by_variable
     bound = replica.max_weight_below_optimum(
         detunings.atom_detunings, scale, energy_from_replicas, factors
     )
     loss = (detunings.energy_error + energy_from_replicas) / scale if bound is None else bound
     loss += energy_time_limit(replica.scales.limits) / scale
+    # Digits after the sixth are dropped, as they differ from one computer to another.
     rounded_resolution = float(f"{loss / replica.target.weight_per_value:.6g}")
     return rounded_resolution, bound is None
 
@@ -304,6 +307,7 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
         return None
     states, is_complete = _tied_ground_states(encoding)
     miss = max((miss_of_state(encoding, bits, optimum) for bits in states), default=0.0)
+    # A miss this small, relative to the coefficients, is floating-point noise.
     rounding = 1e-12 * encoding._target.absolute_coefficient_sum
     if miss > rounding:
         return miss

@@ -59,6 +59,7 @@ _SPACING_STEP = 0.02
 
 def round_spacing(spacing: float, *, up: bool = False) -> float:
     """Round a spacing in µm down to a multiple of `_SPACING_STEP`, or up if ``up`` is set."""
+    # Rounding to six decimals keeps floating-point noise from moving an exact multiple by a step.
     steps = round(spacing / _SPACING_STEP, 6)
     return round((math.ceil(steps) if up else math.floor(steps)) * _SPACING_STEP, 6)
 
@@ -376,7 +377,7 @@ class Scales:
 
 def snapped_to_grid(points: Points, step: float) -> Points:
     """Round coordinates to the nearest multiples of a step."""
-    # Adding 0.0 turns −0.0 into 0.0.
+    # Pulser keeps six decimals of a coordinate. Adding 0.0 turns −0.0 into 0.0.
     return np.asarray(np.round(np.round(points / step) * step, 6) + 0.0)
 
 
@@ -407,6 +408,7 @@ def trap_coordinates(
 def _traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
     """Return the traps as complex numbers, and their ids from the middle outwards."""
     traps = np.asarray(layout.coords) @ (1, 1j)
+    # Distances are rounded, so that traps equally far out keep the order of their ids.
     return traps, np.argsort(np.abs(traps - traps.mean()).round(6), kind="stable")
 
 
@@ -450,6 +452,7 @@ def sites_within(lattice: Lattice, radius: float, centre: tuple[float, float]) -
     # allow for the rounding of the centre to a site.
     steps = math.ceil(1.2 * radius) + 2
     sites = [(column + q, row + r) for q, r in product(range(-steps, steps + 1), repeat=2)]
+    # Rounding makes equal distances tie, whatever their floating-point noise.
     distances = np.linalg.norm(lattice.positions(sites) - centre, axis=1).round(9)
     return [sites[i] for i in np.argsort(distances, kind="stable") if distances[i] <= radius]
 

@@ -341,8 +341,11 @@ def may_fit_off_lattice(
     """Return whether a graph that is too large on a lattice may fit with freely placed atoms.
 
     Leaving the lattice is hoped to divide the atoms by ``shrink_ratio``. A graph that is nearly
-    unit-disk may fit whatever it takes on the lattice.
+    unit-disk may fit whatever it takes on the lattice. Each vertex needs an atom, so no graph fits
+    with more vertices than one replica (copy of the layout in the register) may have atoms.
     """
+    # Chains fill only part of the field, so this can be below the device's limit on atoms. Within
+    # that limit it always allows one atom for each vertex, which is why it takes their number.
     most = estimated_capacity(area, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
     limit = max(shrink_ratio * most, min(_SMALL_SHRINK_RATIO * most, _SMALL_LAYOUT_ATOMS))

@@ -306,7 +306,7 @@ class Target:
 
 
 def flip_sample_size(target: Target, least: int = USUAL_FLIP_SAMPLES) -> int:
-    """Return how many random flips of a variable to sample: some for each, within a memory cap."""
+    """Return how many random flips to sample: several for each variable, within a memory cap."""
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 

@@ -346,6 +346,7 @@ def _allowed_duration(
             f"duration is {asked:g} ns, but {limits.device.name} allows {shortest} to {longest} "
             f"ns{ramps}."
         )
+    # The inner rounding keeps floating-point noise from adding a period of the clock.
     return math.ceil(round(asked / clock, 6)) * clock
 
 

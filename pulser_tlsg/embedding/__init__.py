@@ -122,7 +122,11 @@ def embed(
 
 
 def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> Embedding:
-    """Return the smallest embedding found for a simple graph, in the field of view if possible."""
+    """Return the smallest embedding found for a simple graph.
+
+    The search is given the ``outline`` of the field of view in its task, but the result may exceed
+    it. The search gives a blueprint of sites, which is then numbered and checked.
+    """
     task, lattice = _layout_task(graph, options, outline), lattice_named(options.lattice)
     blueprint = _lay_out(task, options) if len(graph) else Blueprint({}, {})
     return assemble(

@@ -150,8 +150,8 @@ class Joint:
     ) -> Joint:
         """Return a placed gadget as a small weighted graph, with its atoms renumbered from 0.
 
-        ``neighbours`` lists those of every atom in the embedding, and a pin is a copy of some
-        vertex.
+        ``neighbours`` lists those of every atom in the embedding. Each pin copies a vertex, which
+        ``vertex_of_copy`` names: it is excited when that vertex is chosen.
         """
         local = {atom: i for i, atom in enumerate(gadget.atoms)}
         vertices = tuple(dict.fromkeys(vertex_of_copy[pin] for pin in gadget.pins))

@@ -242,6 +242,7 @@ class CoupledSearch:
         difficulty = (2 if self.task.uniform else 1) + (0.5 if self.geometry.row_gap else 0)
         moves *= difficulty
         moves = self.effort * min(moves, _MAX_WORK_PER_ROUND / atoms**2)
+        # No more layouts are kept than can each get enough moves.
         population_size = min(population_size, round(moves / (_LEAST_MOVES_PER_ATOM * atoms)))
         with progress("Embedding", _ROUNDS) as advance:
             # Given starts skip the first round, which would distort them most.
@@ -262,7 +263,7 @@ class CoupledSearch:
         return sorted(finalists, key=lambda f: len(f) + _FINAL_ERROR_FACTOR * (f.cost - len(f)))
 
     def tightened(self) -> CoupledSearch:
-        """Return another search, with half the tolerance."""
+        """Return a search with half the tolerance on energies, and fresh random numbers."""
         task = replace(self.task, tolerance=self.task.tolerance / 2)
         return replace(self, task=task, seed=self.seed + 1)
 
@@ -274,6 +275,7 @@ class CoupledSearch:
         """
         points = np.array(layout.places).view(np.float64).reshape(-1, 2)
         if self.geometry.row_gap:  # The device keeps atoms in rows, at least this far apart.
+            # Atoms within half that gap in y form a row, and are levelled at its mean.
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = row_means(points[:, 1], rows)[rows]
         points = points.round(_DIGITS)
@@ -399,8 +401,9 @@ class CoupledSearch:
 
         Each move is followed by a least-squares fit of positions. The ``stiffness``, a factor on
         that fit's weights, rises to 1. Without ``may_grow``, each variable keeps its atoms, and
-        only anchors, which shift others' energies in a uniform layout, are added or removed.
-        Each temperature starts from the best layout so far.
+        only anchors are added or removed. Those are always excited atoms, which shift others'
+        energies if there is no local detuning (uniform). Each temperature starts from the best
+        layout so far.
         """
         targets, crossings = self.task.targets(layout), len(layout.crossing_pins)
         mover = MoveSet(self.task.couplings_for_distances(targets).tolist(), rng)
@@ -412,6 +415,7 @@ class CoupledSearch:
             self._set_weights_and_limits(fit, stiffness ** (1 - elapsed))
             temperature = _START_TEMPERATURE + elapsed * (_END_TEMPERATURE - _START_TEMPERATURE)
             best = layout = best.copy()
+            # The weights have changed, so all atoms get a longer fit than a move does.
             fit_positions(layout, fit, steps=3 * _FIT_STEPS)
             # The fit does not see that an atom with a negative detuning would never be excited.
             layout.cost += self._negative_detuning_cost(layout)

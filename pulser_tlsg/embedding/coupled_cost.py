@@ -227,7 +227,7 @@ def _distance_cost(fit: Fit) -> float:
         for b in range(a):
             pair, b_occupation = fit.pairs[a, b], fit.occupations[b]
             x, y = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1]
-            squared = x * x + y * y + 1e-9
+            squared = x * x + y * y + 1e-9  # The offset avoids a division by 0.
             interaction = 1 / (squared * squared * squared)
             pair.interaction = fit.pairs[b, a].interaction = interaction
             _add_repulsion(fit, a, b_occupation, interaction)
@@ -524,7 +524,7 @@ def total_cost(fit: Fit) -> float:
 
     The residuals measure broken bounds on distances, atoms outside the field of view, errors in the
     couplings, and chains that break too easily (weak links). With one detuning for all atoms, they
-    also cover errors in the linear energies, and anchor atoms that fail to stay excited.
+    also cover errors in the linear energies, and anchors: atoms that must always stay excited.
     """
     # The costs add into these arrays, which are indexed by the terms in which energies are
     # expanded: the constant 1, each variable's spin, and each crossing's product of two spins.

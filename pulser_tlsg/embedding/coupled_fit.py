@@ -116,7 +116,7 @@ class Draft:
         return any(atom in pins for pins in self.crossing_pins)
 
     def is_leaf(self, atom: int) -> bool:
-        """Return whether an atom ends a chain, which can do without it."""
+        """Return whether an atom is the loose end of a chain: it has one bond, and is no pin."""
         return len(self.bonded_to(atom)) == 1 and not self.is_pin(atom)
 
     def part_beyond(self, start: int, atom: int) -> list[int]:
@@ -162,7 +162,11 @@ class Draft:
         return len(self) - 1
 
     def add_leaf(self, atom: int, place: complex) -> int:
-        """Bond a new atom of the same chain and the opposite sign to an atom; return its index."""
+        """Bond a new atom to an atom of a chain, and return its index.
+
+        It has the same term, which names the chain's variable, and the opposite sign: it is excited
+        when the other is not.
+        """
         leaf = self.add(place, self.term_of[atom], -self.signs[atom])
         self.bonds.append((atom, leaf))
         return leaf
@@ -317,7 +321,8 @@ def _set_distance_bounds(fit: Fit) -> None:
     copies of variables that must not both be set, whose target coupling is marked `AT_LEAST`.
 
     An atom's term names its variable, or is the constant for an anchor, which is always excited.
-    Its sign is 1 if it copies its variable, −1 if it negates it, and else 0.
+    Its sign is 1 if it copies its variable, −1 if it negates it, and else 0. The target of two
+    terms is their wanted coupling.
     """
     terms, signs = fit.term_of, fit.signs
     for a in range(fit.state.atom_count):

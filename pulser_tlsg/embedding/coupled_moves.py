@@ -92,6 +92,7 @@ def one_atom_per_variable(couplings: Floats, rng: random.Random) -> Draft:
     places = _classical_scaling(distances, rng)
     # The least noise parts atoms that coincide. Squaring makes most starts only a little noisier.
     noise = _MAX_EXTRA_START_NOISE * rng.random() ** 2 + _MIN_START_NOISE
+    # The places are rounded, so that last digits that differ between machines do not matter.
     return Draft(
         [place + _random_step(noise, rng) for place in places.round(3).tolist()],
         # An atom's term is v + 1 if it stands for variable v, since term 0 is the constant.
@@ -262,7 +263,7 @@ class MoveSet:
 
         Atoms and moves are drawn until a move is possible. The atoms inside crossing gadgets come
         first in the layout, and are never drawn. An atom's term says which variable's chain it is
-        in, and the constant term marks an anchor, which is in none.
+        in, and the constant term marks an anchor: an always excited atom, which is in no chain.
 
         A move may give some of its chain's couplings the wrong sign. With ``corrects_signs``, atoms
         are then added or removed at the ends of chains to reverse them.
@@ -324,7 +325,10 @@ class MoveSet:
         return True
 
     def remove_leaf(self, layout: Draft, atom: int) -> bool:
-        """Return whether an atom ends a chain. If so, remove it and draw its neighbour closer."""
+        """Remove an atom if it ends a chain, and return whether it did.
+
+        The neighbour moves a random part of the way, at most half, towards the vacated place.
+        """
         if not layout.is_leaf(atom):
             return False
         (stem,) = layout.bonded_to(atom)
@@ -355,7 +359,8 @@ class MoveSet:
     def contract_bond(self, layout: Draft, atom: int) -> bool:
         """Merge an atom into a bonded neighbour, and return whether it has one.
 
-        Signs alternate, so the part of the chain on the atom's side is flipped.
+        A chain's atoms copy and negate its variable in turn. To keep that so, those on the removed
+        atom's side are flipped from the one to the other.
         """
         if not (others := layout.bonded_to(atom)):
             return False
@@ -377,7 +382,7 @@ class MoveSet:
         (kept, merged), places = sorted(others), layout.places
         places[kept] = (places[kept] + places[merged] + places[atom]) / 3
         layout.remove(merged, heir=kept)
-        layout.remove(atom - (atom > merged))
+        layout.remove(atom - (atom > merged))  # The first removal renumbered the later atoms.
         return True
 
     def transfer_leaf(self, layout: Draft, atom: int) -> bool:

@@ -222,7 +222,10 @@ class Embedding:
 
     @property
     def has_couplings(self) -> bool:
-        """Whether distances carry couplings. Only then has each vertex a readout atom, its root."""
+        """Whether the distances between atoms carry the couplings of a quadratic model.
+
+        Only such a layout has ``roots``, which name the one atom that each vertex is read from.
+        """
         return self.roots is not None
 
     @cached_property
@@ -271,6 +274,7 @@ class Embedding:
         """
         if self.positions is None:
             return self.lattice.quality_factor
+        # Off the lattice, the points are already in units of the longest bond.
         return self.closest_excited(self.points)
 
     @cached_property

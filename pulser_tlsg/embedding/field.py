@@ -65,6 +65,7 @@ class Outline(ABC):
         """Return whether the sites are few enough, and some shift and symmetry put all inside."""
         if self.max_atoms is not None and len(sites) > self.max_atoms:
             return False
+        # The best pose's extent is how far out its furthest site lies, with 1 on the border.
         return not len(sites) or self.pose(lattice, sites).extent <= 1 + _ROUNDING
 
 
@@ -92,7 +93,7 @@ class Disc(Outline):
         return np.array([centre.real, centre.imag])
 
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
-        """Return how to centre the sites in the disc, and the share of its radius they need."""
+        """Return the share of the radius that the sites need, no rotation, and their centre."""
         centre, radius = enclosing_circle(lattice.positions(sites))
         return Alignment(radius / self.radius, IDENTITY, (centre.real, centre.imag))
 
@@ -130,6 +131,7 @@ class Rectangle(Outline):
         for symmetry in lattice.symmetries:
             points = lattice.positions(transform(sites, symmetry))
             centre = self.middle(points)
+            # Rounding keeps floating-point noise from breaking ties between symmetries.
             extent = round(float(self.reach(points - centre).max()), 12)
             poses.append(Alignment(extent, symmetry, (float(centre[0]), float(centre[1]))))
         return min(poses, key=lambda pose: pose.extent)
@@ -137,6 +139,7 @@ class Rectangle(Outline):
 
 def enclosing_circle(points: Floats) -> tuple[complex, float]:
     """Return the centre and radius of the smallest circle around points, by Welzl's algorithm."""
+    # A random order makes the expected time linear, and the fixed seed makes the result repeatable.
     shuffled = [complex(x, y) for x, y in np.random.default_rng(0).permutation(points)]
     centre, radius = shuffled[0], 0.0
     for i, a in enumerate(shuffled):
@@ -205,7 +208,7 @@ class Geometry:
             centred = points - outline.middle(points)
             most = min(most, 1 / outline.reach(centred).max())
         if outline and len(points) > (outline.max_atoms or math.inf):
-            most = 0.0
+            most = 0.0  # With too many atoms, no spacing will do.
         return float(least), float(most)
 
 
@@ -213,7 +216,7 @@ def least_pair_distance(may_touch: bool, is_exclusive: bool, device_minimum: flo
     """Return how near the free search lets two atoms stand, in units of the longest bond.
 
     They ``may_touch`` if a bond between them is allowed, and are exclusive if they are never
-    excited together. The search's kernels compile this function too.
+    excited together. Numba compiles this function for the search too.
     """
     if may_touch:
         return device_minimum
@@ -295,6 +298,7 @@ def rotations_onto_rows(points: Floats, edges: tuple[tuple[int, int], ...]) -> I
         if abs(heights - rotated.imag).max() <= _ROW_TOLERANCE:
             rotated = _snapped_if_near_square_lattice(rotated.real + 1j * heights, abs(steps))
             rotated /= abs(rotated[u] - rotated[v]).max()
+            # Rounding drops the floating-point noise of the rotation.
             yield np.column_stack([rotated.real, rotated.imag]).round(9)
 
 

@@ -106,7 +106,8 @@ def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
         for rotated in rotations_onto_rows(points, given.edges)
     ]
     # A rotation fits if the least factor on the spacing that it needs is within the most that the
-    # field allows. The one that needs the least widening is taken, and the first of near ties.
+    # field allows. The one that needs the least widening is taken, and the first of near ties,
+    # which the rounding makes equal.
     fitting = [
         (round(max(least, 1), 2), rotated) for rotated, least, most in ranges if least <= most
     ]
@@ -304,7 +305,10 @@ class FreeSearch:
 
     @cached_property
     def _lattice_layouts(self) -> list[Embedding]:
-        """A few quick layouts on the lattice, with their sites turned into plain positions."""
+        """A few quick layouts on the lattice, with their sites turned into plain positions.
+
+        Each has its own seed, and a share of the effort that depends on the graph's size.
+        """
         is_small = self.task.vertex_count <= _MAX_SMALL_GRAPH_VERTICES
         share = _SMALL_GRAPH_EFFORT if is_small else _LARGE_GRAPH_EFFORT
         seeds = range(self.seed, self.seed + _LATTICE_STARTS)

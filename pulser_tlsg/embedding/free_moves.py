@@ -111,7 +111,7 @@ def _wheel_template(*, uniform: bool) -> Template:
 def _square_crossing_template() -> Template:
     """Return a crossing without an edge: a square of four atoms, with an arm out of each side.
 
-    It is `library.LIGHT_KINGS_CROSSING`, whose wires invert, so two arms get a NOT atom.
+    It is `library.LIGHT_KINGS_CROSSING`, whose wires invert, so one arm of each gets a NOT atom.
 
     The points are in bond lengths, and each has a weight. Each of the six inner atoms has two
     literals, which say whether the crossing vertices u and v are chosen if it is excited. A NOT
@@ -142,6 +142,7 @@ def _lattice_template(gadget: Gadget) -> Template:
         beyond = TRIANGULAR.neighbours(sites[pins[far]])
         distances = cdist(TRIANGULAR.positions(beyond), TRIANGULAR.positions(sites))
         # The new pin is the neighbouring site that is farthest from its three nearest atoms.
+        # Rounding keeps floating-point noise from breaking ties.
         sites.append(beyond[int(np.sort(distances)[:, :3].prod(axis=1).round(6).argmax())])
         pins[far] = len(sites) - 1
     inner_atoms = [atom for atom in range(len(sites)) if atom not in pins]
@@ -204,7 +205,8 @@ def template_table(*, uniform: bool, small_crossings: bool) -> Structs:
         row["neighbour_masks"][:size] = touching @ (1 << np.arange(size))
         row["implied_literals"][:inner_count] = template.implied_literals
         row["points"][:size] = template.points - template.points[:inner_count].mean(axis=0)
-        # Solving for (x, y, 1) makes the weights sum to 1, so they follow any affine map.
+        # Solving for (x, y, 1) makes the weights sum to 1, so they follow any affine map. Rounding
+        # drops the last digits, which differ between machines.
         row["pin_coefficients"][:size, : size - inner_count] = (
             affine @ np.linalg.pinv(affine[inner_count:])
         ).round(6)
@@ -434,6 +436,7 @@ def _rebuild_as_crossing(layout: SpringLayout, start: int) -> bool:
     u1, u2 = int64(atoms[start].pins[swap_u]), int64(atoms[start].pins[1 - swap_u])
     v1, v2 = int64(atoms[second].pins[pin + swap_v]), int64(atoms[second].pins[pin + 1 - swap_v])
     add_gadget(layout, _kind_of_crossing(layout, u1, v1), u1, u2, v1, v2)
+    # The later of the old gadgets is deleted first, so that the earlier keeps its index.
     _delete_atoms(state, atoms, max(start, second), template.inner_count)
     if second != start:
         _delete_atoms(state, atoms, min(start, second), template.inner_count)
@@ -444,7 +447,7 @@ def _rebuild_as_crossing(layout: SpringLayout, start: int) -> bool:
 def _displace_copy(state: Struct, atoms: Structs, copy: int, other: int) -> None:
     """Move the atom ``copy`` by a random step, or sometimes swap its position with ``other``.
 
-    ``other`` is -1 if there is no atom to swap with.
+    Both are indices into ``atoms``, and ``other`` is -1 if there is no atom to swap with.
     """
     a, b = atoms[copy], atoms[other]
     dx, dy = _random_direction(state)
@@ -509,13 +512,14 @@ def anneal(layout: SpringLayout, accepted: Structs, best: Structs, work: int) ->
 
     A move changes the gadgets near one atom, and relaxes the positions there. ``accepted`` holds
     the last accepted atoms, to which a rejected move returns, and ``best`` the cheapest. With no
-    work, this is one relaxation of all atoms.
+    work, this is one relaxation of all atoms. Relaxing counts its steps in ``state.work``.
     """
     state, atoms = layout.state, layout.atoms
     end, moves, cost, count = state.work + work, 0, math.inf, state.atom_count
     state.best_cost = math.inf
     while state.work < end or not moves:
         if moves % _MOVES_PER_FULL_RELAXATION == 0:
+            # Now and then all atoms are relaxed in place of a move, and that is always accepted.
             radius, limit = math.inf, math.inf
         else:
             # This stores the place in `state`, where the changes and the relaxation read it.

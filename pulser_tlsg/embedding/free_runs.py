@@ -327,6 +327,8 @@ class Annealer:
         state, accepted, best = layout.state, layout.atoms.copy(), layout.atoms.copy()
         # A move runs hotter where the springs are strained, so that tangles can come undone.
         state["heating_per_cost"] = _HEATING_PER_COST
+        # The stiffness rises geometrically. It is rounded, as a power's last digit may differ
+        # between machines.
         first, last = run.stiffness, max(run.stiffness, _END_STIFFNESS)
         for step in range(_ANNEAL_STEPS):
             progress = step / (_ANNEAL_STEPS - 1)
@@ -342,8 +344,8 @@ class Annealer:
     def to_embedding(self, run: Run) -> Embedding | None:
         """Return an annealed layout as a checked embedding, after refining its positions.
 
-        The result is None if it breaks a rule, or if atoms that are excited together stand too
-        near.
+        The result is None if `Embedding` refuses it for not encoding the graph, or if atoms that
+        are excited together stand too near.
         """
         layout = self._rigidly_relaxed(run)
         springs = layout.bonds[: layout.state["bond_count"]]
@@ -385,6 +387,7 @@ class Annealer:
         # A narrower spacing is penalised alike: the tails grow, while the detunings are already at
         # the device's limit.
         score /= min(run.spacing_factor, 1) ** _SPACING_POWER
+        # The score is rounded, so that floating-point noise does not decide the ranking.
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_field=exceeds)
 
     def _rigidly_relaxed(self, run: Run) -> SpringLayout:
@@ -393,6 +396,7 @@ class Annealer:
         The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare. Row
         springs align the atoms in rows, on devices that need that.
         """
+        # No random move is made, so any seed will do.
         layout = self._spring_layout(run._replace(tail_weight=1.0), np.random.default_rng(0))
         accepted = layout.atoms.copy()
         # A softer pass comes first, to ease the jump in stiffness. Two full ones then converge.

@@ -69,7 +69,7 @@ class Workspace:
 
     @cached_property
     def _table_address(self) -> int:
-        """The address of the table of the arrays' addresses, which is all that a kernel gets."""
+        """The address of the table of the arrays' addresses, which is all that Numba is passed."""
         return int(self._table.ctypes.data)
 
     @cached_property
@@ -156,7 +156,7 @@ class _MemberTypes(AttributeTemplate):  # type: ignore[misc]
 
 @lower_getattr_generic(_WorkspaceType)  # type: ignore[untyped-decorator]
 def _member(context: Any, builder: Any, kind: _WorkspaceType, table: Any, name: str) -> Any:
-    """Emit the code for ``workspace.name`` in a Numba kernel.
+    """Emit the code for ``workspace.name`` in a function that Numba compiles.
 
     A workspace is a pointer to a table with a row of (address, length, width) for each member. A
     record is read as its address, and an array as a structure of all three.
@@ -166,8 +166,8 @@ def _member(context: Any, builder: Any, kind: _WorkspaceType, table: Any, name: 
     def entry(column: int, value_type: Any) -> Any:
         """Emit a load from one of the three columns of the member's row.
 
-        ``table`` points to a row of (address, length, width) for each array or record that a kernel
-        is given, and ``row`` is the index of the one being read.
+        ``table`` points to a row of (address, length, width) for each array or record that a
+        compiled function is given, and ``row`` is the index of the one being read.
         """
         offset = (3 * row + column) * np.dtype(np.intp).itemsize
         value = builder.load(cgutils.pointer_add(builder, table, offset, value_type.as_pointer()))
@@ -320,6 +320,7 @@ def random_float(state: Struct) -> float:
     state.rng_state = state.rng_state * np.uint64(6364136223846793005) + np.uint64(
         1442695040888963407
     )
+    # Only the high bits are used, as the low ones have short periods.
     return float(state.rng_state >> np.uint64(32)) / (1 << 32)
 
 
@@ -382,7 +383,8 @@ def dequeue(state: Struct, heap: Integers) -> int:
     """
     state.heap_size -= 1
     state.work += 1
-    # Sift the last key down from the root. A key holds its item in the low bits.
+    # Sift the last key down from the root. A key holds its item in the low bits. A right child just
+    # past the end is the last key itself, so reading it does no harm.
     top, last, slot = heap[0], heap[state.heap_size], 0
     while 2 * slot + 1 < state.heap_size:
         child = 2 * slot + 1 + (heap[2 * slot + 2] < heap[2 * slot + 1])

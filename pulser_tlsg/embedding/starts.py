@@ -196,7 +196,7 @@ class _EdgeRouter:
 
     @cached_property
     def _faces(self) -> list[list[_Corner]]:
-        """The corners of each face of the plane graph. Whatever changes the graph deletes this."""
+        """The corners of each face of the plane graph. Deleting this clears the cached value."""
         return self.plan.faces()
 
     def add_edges(self, edges: Sequence[Edge]) -> bool:
@@ -204,7 +204,7 @@ class _EdgeRouter:
 
         The edges are taken in a random order. One is done once its vertices' chains cross or touch.
         """
-        # Each edge gets a random direction, which decides which of its chains is extended.
+        # Each edge gets a random direction. Its first chain is extended, one crossing at a time.
         waiting = [edge[:: self.rng.choice((1, -1))] for edge in self.rng.sample(edges, len(edges))]
         while waiting:
             if not self._extend_chain(*waiting[0]):
@@ -226,7 +226,7 @@ class _EdgeRouter:
                 first, second = self.rng.choice(ours), self.rng.choice(theirs)
                 self._insert_neighbour(first, second.node)
                 self._insert_neighbour(second, first.node)
-                del self._faces
+                del self._faces  # The edge splits the face, so this cached property is out of date.
                 return True
         return False
 
@@ -254,7 +254,7 @@ class _EdgeRouter:
             if any(vertex_of[node] == v for node, _ in faces[face]):
                 if len(path) > 1:
                     self._cross_segment(*path[:3])
-                    del self._faces  # The cached faces are out of date.
+                    del self._faces  # This cached property is now out of date.
                 return True
             passed = {CROSSING_NODE, *(vertex_of[node] for node, _ in path)}
             for entry in faces[face]:
@@ -325,7 +325,7 @@ class _Wires:
     consecutive_copies: list[tuple[int, int]] = field(default_factory=list)
 
     def add_copy(self, place: complex, vertex: int, *, after: int | None = None) -> int:
-        """Add a copy of a vertex at x + iy, next on a wire ``after`` another. Return its index."""
+        """Add an atom at x + iy that copies a vertex, wired to ``after``; return its index."""
         if after is not None:
             self.consecutive_copies.append((after, len(self.places)))
         self.places.append(place)
@@ -333,7 +333,7 @@ class _Wires:
         return len(self.places) - 1
 
     def extend(self, copy: int, goal: complex, *, short_by: float) -> int:
-        """Lay a straight wire from a copy to ``short_by`` before a goal; return its last copy."""
+        """Extend a wire from its atom ``copy`` to ``short_by`` before a goal; return its end."""
         start, way = self.places[copy], goal - self.places[copy]
         length = abs(way) - short_by
         count = max(round(length / _COPY_SPACING), 0)
@@ -423,9 +423,9 @@ def from_plan(
 ) -> Structs:
     """Return a table of atoms that follows a plan, a plane graph of which chains cross or touch.
 
-    A node is a crossing, or a segment of a chain between crossings. Each segment gets a copy of its
-    vertex, and wires from there to its crossings and the segments that it touches (its contacts).
-    ``points`` are the nodes', in longest bonds, and ``templates`` are the gadgets' ideal shapes.
+    A node is a crossing, or a segment of a chain between crossings. Each segment gets an atom that
+    copies its vertex, and wires to its crossings and to the segments it touches (its contacts).
+    ``points`` are the nodes' positions, in longest bonds. ``templates`` are the gadgets' shapes.
     """
     places, vertex_of, wires = points @ (1, 1j), plan.vertex_of_node, _Wires()
     segments = [node for node, vertex in enumerate(vertex_of) if vertex != CROSSING_NODE]
@@ -516,6 +516,7 @@ def _best_pin_order(
 def _best_overlap(points: Floats, ideal: NDArray[np.complex128]) -> float:
     """Return the largest inner product of centred points, rotated or mirrored, with ideal ones."""
     centred = (points - points.mean(axis=0)) @ (1, 1j)
+    # It is rounded, so that floating-point noise does not break ties between equal overlaps.
     return round(float(max(abs(centred @ ideal), abs(centred @ ideal.conj()))), 6)
 
 

@@ -123,7 +123,7 @@ class TileSet:
         """The border site on each side (W, E, N, S) of a cell, where a wire enters the next cell.
 
         A tile is the atoms that fill a cell. The site is found as the one atom that the tile of a
-        crossing shares with a repetition of itself on that side.
+        crossing shares with the same tile laid in the next cell on that side.
         """
         atoms = self.tiles[CROSSING_TILE].sites
         return {
@@ -164,7 +164,7 @@ def load_tile_set(name: str) -> TileSet:
     path = resources.files(__package__) / "sheets" / f"{name}.toml"
     table = tomllib.loads(path.read_text(encoding="utf-8"))
     tiles = {key: _read_tile(entry) for key, entry in table["tiles"].items()}
-    lattice = KINGS if name == KINGS.name else TRIANGULAR
+    lattice = KINGS if name == KINGS.name else TRIANGULAR  # The uniform tiles are triangular too.
     return TileSet(lattice, tuple(table["column_step"]), tuple(table["row_step"]), tiles)
 
 
@@ -335,6 +335,7 @@ class _TileRouter:
                 sites = transform(turned, shift=(q - turned[0][0], r - turned[0][1]))
                 if self._free_sites.issuperset(sites):
                     lengths = np.linalg.norm(lattice.positions(sites)[atoms] - ports, axis=2)
+                    # Rounding keeps floating-point noise from breaking ties.
                     spans = (lengths**2).sum(axis=1).round(6).tolist()
                     ranked += zip(spans, [sites] * len(spans), wirings(self.gadget), strict=True)
         for _, sites, wiring in sorted(ranked)[:_PLACEMENTS_TRIED]:
@@ -347,7 +348,7 @@ class _TileRouter:
         column. Each pin is joined in turn to its port, the border site where its wire leaves.
         Letters mark the roles: H and h copy and negate the row's vertex, V and v the column's. A
         "+" in the tile's name asks for an edge between the two. The result is also None if the tile
-        would touch a repetition of itself in a cell around it.
+        would touch the same tile laid in a neighbouring cell.
         """
         roles, ports = self._gadget_roles(sites, wiring), set(self.tile_set.ports.values())
         for pin, (port, negation_letter) in zip(wiring, self._wire_ends, strict=True):
@@ -374,9 +375,9 @@ class _TileRouter:
     ) -> list[Site] | None:
         """Return the sites of a short wire between two atoms that touches no other, or None.
 
-        ``roles`` has the tile's atoms so far. The wire also keeps clear of their repetitions in the
-        cells around, and of the ports, the border sites that the cell shares with those. ``odd``
-        says whether the number of atoms between the two must be odd or even.
+        ``roles`` has the tile's atoms so far. The wire also keeps clear of the same atoms laid in
+        the cells around, and of the ports, the border sites that the cell shares with those.
+        ``odd`` says whether the number of atoms between the two must be odd or even.
         """
         lattice, ports = self.tile_set.lattice, set(self.tile_set.ports.values())
         taken = {*roles, *ports, *self.tile_set.in_cells_around(roles.keys() - ports)}
@@ -385,6 +386,7 @@ class _TileRouter:
             return None
         free = self._free_sites - self._with_neighbours(taken - {start, end}) - {start}
         distances = _distances_from(end, free, lattice)
+        # With no free route, only a wire of 0 atoms is possible, if the two already touch.
         least = min((distances[s] for s in lattice.neighbours(start) if s in distances), default=0)
         # The numbers of atoms to try run from the shortest path's to that of a small detour.
         counts = [count for count in range(least, least + _MAX_DETOUR + 1) if count % 2 == odd]

@@ -103,7 +103,7 @@ def whole_weights(weights: Iterable[Any]) -> list[int]:
     ]
     unit = math.lcm(*(ratio.denominator for ratio in ratios))
     whole = [ratio.numerator * (unit // ratio.denominator) for ratio in ratios]
-    divisor = math.gcd(*whole) or 1
+    divisor = math.gcd(*whole) or 1  # The greatest common divisor is 0 if all weights are.
     return [w // divisor for w in whole]
 
 
@@ -188,7 +188,7 @@ def _min_fill_key(vertex: int, neighbours: list[set[int]], budget: Budget) -> tu
 
 def _fits_machine_integers(weights: Sequence[int]) -> bool:
     """Return whether every sum of the weights fits safely in 64 bits."""
-    return sum(map(abs, weights)) < 2**61
+    return sum(map(abs, weights)) < 2**61  # This leaves two bits to spare below the sign bit.
 
 
 def elimination_work(scopes: Scopes, weights: Sequence[int]) -> int:

@@ -262,6 +262,7 @@ def _minimise_sum_then_largest(
     for weight in all_weights:
         program += weight <= largest
     second = _minimise(program, pulp.lpSum([largest]), alternatives, solver)
+    # If the second stage ran out of time, the first stage's weights stand, without a proof.
     return second if second.weights else WeightSolution(first.weights, proved=False)
 
 
@@ -278,6 +279,7 @@ def _minimise(
     has_solution, proved = _solve(program, solver)
     if not has_solution:
         return WeightSolution(None, proved)
+    # A solver gives whole numbers only to within a tolerance, and None for an unused variable.
     weights = next(each.weights for each in alternatives if pulp.value(each.switch) > 0.5)
     return WeightSolution([round(weight.value() or 0) for weight in weights], proved)
 

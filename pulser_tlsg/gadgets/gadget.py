@@ -43,7 +43,7 @@ def truth_table(rows: str | Iterable[str]) -> tuple[str, ...]:
     if isinstance(rows, str):
         rows = [row.strip() for row in rows.split(",")]
     table = list(rows) if isinstance(rows, Iterable) else [rows]
-    for row in table or [""]:
+    for row in table or [""]:  # An empty table is refused in the same words as an empty row.
         if not isinstance(row, str) or not row or set(row) - {"0", "1"}:
             raise InputError(
                 f"The table has the row {row!r}, but rows are strings of 0 and 1, "
@@ -146,6 +146,7 @@ class Gadget(CheckedByInit, Reportable):
                 f"The ground states show {', '.join(states)} on the pins, "
                 f"but should show {', '.join(wanted)}. Check the weights and the pins' order."
             )
+        # The dataclass is frozen, so its fields are set through its dictionary.
         vars(self).update(
             name=str(name),
             lattice=lattice,

@@ -150,6 +150,7 @@ XOR = Gadget(
 
 def by_name() -> dict[str, Gadget]:
     """Return the library's gadgets by their names, with the shortest copy wire."""
+    # The gadgets are this module's exported constants, whose names are in capitals.
     gadgets = [globals()[name] for name in __all__ if name.isupper()]
     return {gadget.name: gadget for gadget in (*gadgets, copy_wire(1))}
 

@@ -53,7 +53,7 @@ def connected_masks(lattice: Lattice, atoms: int, shard: int = 0, shards: int = 
     steps = np.array(lattice.steps, dtype=np.int64)
     symmetries = np.array(lattice.symmetries, dtype=np.int64)
     sites = np.empty((1 << 15, atoms, 2), dtype=np.int64)
-    # The kernel counts on past the end of the buffer, so a second run has exactly enough room.
+    # The buffer's size is a guess. The count goes on past its end, so a second run has enough room.
     while (count := _enumerate_masks(steps, symmetries, shard, shards, sites)) > len(sites):
         sites = np.empty((count, atoms, 2), dtype=np.int64)
     return describe_masks(lattice, sites[:count])

@@ -340,4 +340,5 @@ def _canonical_form(gadget: Gadget) -> Hashable:
         ]
         roles = sorted(tuple(sorted(pins[column] for column in group)) for group in groups)
         forms.append((tuple(sorted(sites)), tuple(sorted(pins)), tuple(roles)))
+    # Lattice sites determine the edges. Without sites, the edges must be part of the key.
     return min(forms), None if gadget.lattice else gadget.edges

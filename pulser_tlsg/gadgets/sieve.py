@@ -80,7 +80,7 @@ def sieve(
     """
     atoms, pin_count = candidates.neighbour_masks.shape[1], orders[0].target.pin_count
     required, scratch = _requirements(tuple(orders)), _allocate_scratch(atoms, pin_count)
-    # A hit is the candidate, the order, the pins' mask, and a ground state for each row. The kernel
+    # A hit is the candidate, the order, the pins' mask, and a ground state for each row. The search
     # counts on past the end of the buffer, so a second run has exactly enough room.
     hits = np.empty((_FIRST_BUFFER_HITS, _FIRST_STATE_COLUMN + (1 << pin_count)), dtype=np.int64)
     while (count := _find_hits(candidates, required, no_idle_atoms, scratch, hits)) > len(hits):

@@ -76,6 +76,8 @@ def _pack_components(parts: Sequence[Blueprint], outline: Outline | None) -> Blu
     if len(parts) == 1:
         return parts[0]
     parts = sorted(parts, key=lambda part: -len(part.sites()))
+    # Without a field of view, any disc serves to measure the distance from the middle. A layout
+    # fits if its extent is at most 1. If none does, the one with the narrowest gap is returned.
     for squared_gap in _FALLING_SQUARED_GAPS:
         whole = _pack_with_gap(parts, squared_gap, outline or Disc(1))
         if outline is None or outline.pose(TRIANGULAR, whole.sites()).extent <= 1:
@@ -129,6 +131,7 @@ def _most_central_shift(
     axis = np.arange(-max_shift - size, max_shift + size + 1)
     sites = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     points = np.einsum("ij,jk->ik", sites, TRIANGULAR.positions([(1, 0), (0, 1)]))
+    # The extents are rounded, so that floating-point noise does not break ties between shifts.
     extents = outline.reach(points).round(9).reshape(len(axis), len(axis))
     forbidden_q, forbidden_r = (taken[:, None] + too_near).reshape(-1, 2).T
     extents[forbidden_q - axis[0], forbidden_r - axis[0]] = math.inf
@@ -142,9 +145,9 @@ def _most_central_shift(
 
 
 def _work_budget(task: LayoutTask, effort: float) -> int:
-    """Return the most work for a connected graph, apart from fitting it to the outline.
+    """Return the most work for a connected graph, apart from fitting it to the field of view.
 
-    Work is counted in kernel steps. It grows with the numbers of vertices, edges and independent
+    Work is counted in search steps. It grows with the numbers of vertices, edges and independent
     cycles, up to caps beyond which more work was found to save hardly any atoms. The factors and
     exponents are heuristic.
     """
@@ -296,7 +299,10 @@ class _Search:
     def _annealed_drawing(
         self, drawing: Structs, work: int, round_number: int, index: int
     ) -> Structs:
-        """Return a coarse drawing of the graph after an anneal of ``work`` kernel steps."""
+        """Return a drawing of the graph on a coarse grid, after an anneal of ``work`` steps.
+
+        ``round_number`` and the drawing's ``index`` in that round seed the random moves.
+        """
         rng = self._rng(_SEED_OF_DRAWING_ANNEALS, round_number, index)
         return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
 
@@ -306,6 +312,7 @@ class _Search:
         """Return drawings of the graph on a coarse grid, each annealed again in parallel.
 
         Each first gets a margin, so that its wires can spread. They share ``work`` equally.
+        ``round_number`` and a drawing's index seed its random moves.
         """
         roomy, work_each = list(map(planarizer.with_margin, drawings)), work // len(drawings)
         return self.pool.map(
@@ -316,8 +323,8 @@ class _Search:
     def _rank_for_diversity(self, drawings: Sequence[Structs]) -> list[Structs]:
         """Sort coarse drawings of the graph by cost, but move back those like a cheaper one.
 
-        Drawings are alike if they have the same numbers of crossings. A cost is raised by 5% for
-        each such drawing so far.
+        Drawings are alike if they have the same numbers of crossings. A cost is raised by a
+        heuristic 5% for each such drawing so far, so that varied drawings are tried first.
         """
         by_cost = sorted(drawings, key=partial(planarizer.drawing_cost, self.task))
         seen: Counter[planarizer.ByCrossingKind] = Counter()
@@ -410,7 +417,10 @@ def _fit_then_cost(layout: Layout) -> tuple[float, float]:
 
 
 def _round_down_to_power_of_two(wanted: float, limit: int) -> int:
-    """Round a number of starts down to a power of two from 2 to ``limit``, for halving."""
+    """Round a number of starts down to a power of two from 2 to ``limit``.
+
+    The starts are independent anneals, of which each round keeps the better half.
+    """
     return 1 << int(math.log2(min(max(wanted, 2), limit)))
 
 

@@ -122,7 +122,8 @@ def anneal_layout(
         make_moves(board, best_atoms, scratch_atoms, temperature, region_share, step_work)
         report(work // step_count)
     atoms = best_atoms[: board.state["best_atom_count"]].copy()
-    # This board is only priced, so its temperatures do not matter.
+    # This board is only priced, so its temperatures do not matter. The cost is rounded, so that
+    # floating-point noise does not break ties between layouts.
     board = _board_with(task, atoms, AnnealSettings(start_temperature=0, end_temperature=0), rng)
     return Layout(atoms, round(layout_cost(board.state), 6), _excess_size(task, atoms))
 
@@ -136,6 +137,7 @@ def _excess_size(task: LayoutTask, atoms: Structs) -> float:
         return 0
     extent = task.outline.pose(TRIANGULAR, sites_of(atoms)).extent
     filling = len(atoms) / (task.outline.max_atoms or len(atoms))
+    # Both are 1 at the limit. Rounding keeps floating-point noise from breaking ties.
     return round(max(0, extent - 1) + max(0, filling - 1), 12)
 
 
@@ -266,8 +268,8 @@ def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
     """Return the atoms that realise one cell of a grid drawing, or None if they do not fit.
 
     The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. It includes
-    its ports, the copies that it shares with its neighbours, in the middle of its sides +x, +y, -x
-    and -y.
+    its ports, in the middle of its sides +x, +y, -x and -y. A port is an atom that copies a
+    vertex's bit, and is shared with the neighbouring tile.
     """
     # The tile is routed as a tiny graph of its own. That has the vertices of the ports, which are
     # numbered from 0, and is padded to at least two vertices.

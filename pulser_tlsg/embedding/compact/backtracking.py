@@ -157,6 +157,7 @@ def _lone_crossing(u: int, v: int) -> Structs:
     crossing = layout[: len(CROSSING_WITH_EDGE)]
     crossing["cell"] = [_MIDDLE_CELL + q + _BOARD_WIDTH * r for q, r in CROSSING_WITH_EDGE.sites]
     crossing["copy_of"] = crossing["negation_of"] = _NO_VERTEX
+    # The four pins take the bits of u and v in turn, and the central atom belongs to no vertex.
     crossing["copy_of"][list(CROSSING_WITH_EDGE.pins)] = u, v, u, v
     return layout
 
@@ -185,7 +186,8 @@ def _completions(
 def _blueprint(layout: Structs) -> Blueprint:
     """Return the copies, negations and crossing of a layout that backtracking found.
 
-    A crossing's atoms come first, and only its central atom neither copies nor negates a vertex.
+    Each atom copies or negates a vertex's bit, except for a crossing's central atom. A crossing's
+    atoms come first, and become a `Stamp`, which is a gadget with its sites.
     """
     atoms = layout[layout["cell"] != _NO_CELL]
     sites = [(cell % _BOARD_WIDTH, cell // _BOARD_WIDTH) for cell in atoms["cell"].tolist()]
@@ -219,6 +221,7 @@ def _crosstalk_and_spread(task: LayoutTask, layouts: Structs) -> NDArray[np.floa
     slopes -= is_central * copies[:, :2].sum(axis=1, keepdims=True)
     crosstalk = slopes.transpose(0, 2, 1) @ tails @ slopes * np.triu(~task.adjacent, 1)
     spread = SPREAD_COST * abs(points - points.mean(axis=1, keepdims=True)).sum(axis=1)
+    # The costs are rounded, so that floating-point noise does not break ties.
     return np.asarray((abs(crosstalk).sum(axis=(1, 2)) + spread).round(6))
 
 
@@ -227,7 +230,7 @@ def _search_with_restarts(search: _Search, max_links: int, work: int) -> None:
     """Fill ``search.found_layouts`` with ways to complete a layout, by backtracking.
 
     At most ``max_links`` pairs of atoms may lengthen the vertices' chains. The work is spread over
-    attempts of growing length, each in its own order.
+    attempts of growing length, each in its own order, until one is exhaustive or fills the array.
     """
     state, given_vertices = search.state, _NO_VERTICES
     # Put the atoms of any crossing that is given on the board, and note its vertices in a mask.

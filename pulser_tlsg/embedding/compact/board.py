@@ -345,7 +345,11 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
 
 @inlined_kernel
 def _add_to_lists(board: Board, site: int) -> None:
-    """Add a new atom, which is already counted, to the occupied sites and its chain's copies."""
+    """Add a new atom, which is already counted, to the occupied sites and its chain's copies.
+
+    A copy is an atom that is excited when its vertex is chosen. Each vertex keeps its copies in a
+    doubly linked list.
+    """
     cell = board.cells[site]
     cell.index_in_occupied = board.state.atom_count - 1
     board.occupied_sites[cell.index_in_occupied] = site
@@ -360,7 +364,11 @@ def _add_to_lists(board: Board, site: int) -> None:
 
 @inlined_kernel
 def _remove_from_lists(board: Board, site: int) -> None:
-    """Remove an atom, which is no longer counted, from the occupied sites and its chain's list."""
+    """Remove an atom, which is no longer counted, from the occupied sites and its chain's list.
+
+    The last occupied site fills the gap. A vertex's doubly linked list holds only its copies, the
+    atoms that are excited when it is chosen.
+    """
     cell, last_site = board.cells[site], board.occupied_sites[board.state.atom_count]
     board.occupied_sites[cell.index_in_occupied] = last_site
     board.cells[last_site].index_in_occupied = cell.index_in_occupied
@@ -416,7 +424,11 @@ def write_site(
 
 @inlined_kernel
 def add_chain_atom(board: Board, site: int, kind: int, vertex: int) -> None:
-    """Put a copy or a negation of a vertex on an empty site, undoably."""
+    """Put an atom of a vertex's chain on an empty site, undoably.
+
+    Its ``kind`` says whether it copies the vertex's bit or negates it. The other two fields matter
+    only inside a crossing gadget, so they get their defaults.
+    """
     write_site(board, site, kind, vertex, second_vertex=vertex, crossing_atom_index=int64(0))
 
 
@@ -435,7 +447,8 @@ def end_move(board: Board, accepted: bool) -> None:
     if not accepted:
         for i in range(state.undo_log_size - 1, -1, -1):
             _write_unlogged(board, board.undo_log[i].site, board.undo_log[i])
-    # The crosstalk is stale if the move is kept but was never counted, or was counted and undone.
+    # The crosstalk, a running total of unwanted 1/r⁶ couplings, is stale if the move is kept but
+    # was never counted in it, or was counted and undone.
     if accepted != state.crosstalk_includes_move:
         update_crosstalk(board)
     state.crosstalk_includes_move = False
@@ -455,6 +468,7 @@ def read_atom(cell: Struct, into: Struct) -> None:
 def keep_if_best(board: Board, best_atoms: Structs) -> None:
     """Copy the board's atoms into ``best_atoms``, if their cost is the lowest yet."""
     state = board.state
+    # The margin keeps rounding errors in the running cost from counting as a gain.
     if layout_cost(state) < state.best_cost - 1e-6:
         state.best_cost, state.best_atom_count = layout_cost(state), state.atom_count
         for i in range(state.atom_count):
@@ -479,7 +493,8 @@ def inner_site_of_crossing_at(board: Board, site: int) -> int:
     """Return the site of an inner atom of the crossing gadget that an atom belongs to, or NONE."""
     if board.cells[site].kind == INSIDE_CROSSING:
         return site
-    # A copy that touches an inner atom is a pin, by which a wire enters the crossing.
+    # A wire enters a crossing by a pin: an atom that copies its vertex, and has an inner atom on
+    # one of its six neighbouring sites.
     if board.cells[site].kind == COPY:
         for direction in range(6):
             near = site + board.state.neighbour_offsets[direction]
@@ -492,8 +507,8 @@ def inner_site_of_crossing_at(board: Board, site: int) -> int:
 def try_erase(board: Board, site: int) -> bool:
     """Clear a site, unless it is off limits or part of a crossing. Return whether it is now empty.
 
-    A wire alternates copies and negations of a vertex, so erasing a copy also removes each negation
-    that is left dangling.
+    A wire alternates atoms that copy a vertex and atoms that negate it. So erasing a copy also
+    removes each negation on its six neighbouring sites that no longer lies between two copies.
     """
     kind = board.cells[site].kind
     if kind == EMPTY:
@@ -513,8 +528,9 @@ def try_erase(board: Board, site: int) -> bool:
 def force_copy(board: Board, site: int, vertex: int) -> bool:
     """Put an atom that copies a vertex on a site, and return whether that worked.
 
-    Atoms beside it are erased, except for copies of adjacent vertices. It fails if a crossing or a
-    site that is off limits is in the way.
+    Such a copy is excited when the vertex is chosen. Atoms on its six neighbouring sites are
+    erased, except for copies of adjacent vertices, whose blockade makes an edge. It fails if a
+    crossing or a site that is off limits is in the way.
     """
     cell = board.cells[site]
     if cell.kind == COPY and cell.vertex == vertex:

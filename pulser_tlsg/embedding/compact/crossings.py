@@ -102,7 +102,8 @@ class Orientation(NamedTuple):
 def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
     """Return the crossing gadgets that a layout may use: the user's, or else the library's.
 
-    The last one is the plain crossing, which puts no edge between its two vertices.
+    A ``uniform`` layout has one detuning for all atoms, and so needs unweighted gadgets. The last
+    one is the plain crossing, which puts no edge between its two vertices.
     """
     known = UNIFORM_CROSSINGS if task.uniform else WEIGHTED_CROSSINGS
     return tuple(users_or_library_gadget(gadget, task.gadgets) for gadget in known)
@@ -112,7 +113,7 @@ def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
 def orientations_by_first_index(gadgets: tuple[Gadget, ...]) -> dict[int, Orientation]:
     """Return each distinct way to put these crossing gadgets on the lattice.
 
-    That covers each choice of pins, rotation and reflection. The kernels keep the atoms of all
+    That covers each choice of pins, rotation and reflection. The anneal keeps the atoms of all
     these orientations in one table, with a row for each pin and each inner atom. The key of an
     orientation is the index of its first row there.
     """
@@ -211,6 +212,7 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
     one value for each wire.
     """
     points = TRIANGULAR.positions(crossing.sites)
+    # The distances are rounded, so that of two equally near atoms the first wins on every machine.
     q, r = crossing.sites[int(((points - points.mean(axis=0)) ** 2).sum(axis=1).round(6).argmin())]
     swapped = crossing._replace(
         pins=crossing.pins[1:] + crossing.pins[:1],

@@ -98,7 +98,7 @@ def new_grid(
     Each cell holds a vertex along each axis, and a bit for each side on which a wire leaves it.
     Each drawn vertex gets a root cell, any one of its own, from which its others are found. A move
     may redraw a cell several times for each of the ``max_regrown_vertices`` that it removes and
-    regrows, so the undo log has a generous allowance for each.
+    routes anew, so the undo log has a generous allowance for each.
     """
     height, width = drawing.shape[0] + 2, drawing.shape[1] + 2
     cells = np.zeros((height, width), _CELL)
@@ -185,7 +185,7 @@ def _cost_at(grid: Grid, index: int) -> int:
     """Return the cost of one cell of a drawing, which is 0 if it is empty.
 
     It pays for its length, its distance from the middle, any crossing, and crowding by each
-    occupied cell beside it to which it has no link.
+    occupied cell beside it to which it has no link. A link joins two neighbouring square cells.
     """
     cell, state = grid.cells[index], grid.state
     if is_empty(cell):

@@ -108,6 +108,7 @@ def _grow_region(board: Board, region_size: int, wire_probability: float) -> int
     """Grow the region of atoms to be moved along bonds, breadth first, and return its new size.
 
     It always spreads at a junction or an end, and along a plain wire with ``wire_probability``.
+    An atom of a plain wire has atoms on exactly two of its six neighbouring sites.
     """
     state, done = board.state, 0
     while done < region_size:
@@ -177,6 +178,8 @@ def _choose_shift(board: Board, region_size: int) -> Struct:
     """Return the one of a few random shifts that best follows the wires' pull on the moving region.
 
     The shift is one to two spacings long, and is returned as the cell with those coordinates q, r.
+    The region is the atoms that move together. The wires that leave it pull it along themselves,
+    as that shortens them. Trying only one to five shifts keeps the choice random.
     """
     state, origin = board.state, len(board.cells) // 2
     along_q, along_r = _pull_of_wires(board, region_size)
@@ -256,7 +259,8 @@ def _rotate(atom: Struct, pivot: Struct, crossing_atoms: Structs, clockwise: boo
 def _fits_negation(board: Board, site: int, vertex: int) -> bool:
     """Return whether a site is free for an atom that negates a vertex, between its copies.
 
-    The site must touch two of them, or three if wires may fork, and no other atom.
+    A copy is an atom that is excited when the vertex is chosen. The site's six neighbours on the
+    triangular lattice must hold two of them, or three if wires may fork, and no other atom.
     """
     cell, state, copies = board.cells[site], board.state, 0
     if cell.kind != EMPTY or cell.off_limits or not 2 <= cell.atoms_beside <= 2 + state.may_fork:
@@ -386,7 +390,8 @@ def _add_crossing(board: Board, site: int) -> bool:
     """Force in a crossing near an atom, and return whether that worked.
 
     It crosses the atom's vertex with an adjacent one, which is sought on up to eight random sites
-    nearby. A disc with a random one of the five smallest sizes is erased first.
+    nearby. To make room, the atoms in a disc with a random one of the five smallest sizes are
+    erased first. Both numbers are heuristic.
     """
     state, u = board.state, int64(board.cells[site].vertex)
     for _ in range(8):
@@ -401,7 +406,10 @@ def _add_crossing(board: Board, site: int) -> bool:
 
 @inner_kernel
 def _random_atom(board: Board) -> int:
-    """Return the site of a random atom, with a preference for junctions and ends over wires."""
+    """Return the site of a random atom, with a preference for junctions and ends over wires.
+
+    An atom with two neighbours lies in a plain wire, and is drawn again up to three times.
+    """
     site = board.occupied_sites[random_below(board.state, board.state.atom_count)]
     for _ in range(3):
         if board.cells[site].atoms_beside == 2:
@@ -452,7 +460,7 @@ def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
     else:
         damaged = only_erased = _erase_at_random(board, site, vertex)
     if damaged:
-        # Trim 0 to 4 copies from each loose end, mostly few, so that the wire can regrow elsewhere.
+        # Trim 0 to 4 copies from each loose end, mostly few, so that the wire can take a new way.
         prune_loose_ends(board, max_copies_per_end=int(5 * random_float(state) ** 2))
     if only_erased and random_float(state) < 0.3:
         # A wire can branch only at a bend, which shortest routes seldom have. A copy on a random
@@ -467,6 +475,7 @@ def _recreate(board: Board, max_cost: float) -> bool:
 
     Where a route gets stuck, the atoms in a small disc there may be erased for another try. The
     routes may slightly exceed ``max_cost``, since pruning and the new crosstalk can still lower it.
+    Crosstalk is the unwanted coupling by 1/r⁶ tails, which is counted only once routing is done.
     """
     state, retries = board.state, random_below(board.state, int64(_MAX_REPAIR_RETRIES + 1))
     while not repair(board, max_cost + _EXPECTED_FALL_AFTER_ROUTING):
@@ -474,6 +483,7 @@ def _recreate(board: Board, max_cost: float) -> bool:
             return False
         retries -= 1
         _erase_disc(board, state.route_stuck_at, random_small_disc_size(state))
+        # Each cut wire is also shortened by 0 to 2 pairs of atoms, so the next try differs.
         prune_loose_ends(board, max_copies_per_end=random_below(state, int64(3)))
     prune_loose_ends(board, max_copies_per_end=_UNLIMITED)
     update_crosstalk(board)
@@ -489,7 +499,7 @@ def make_moves(
     region_share: float,
     work: int,
 ) -> None:
-    """Make Metropolis moves for ``work`` kernel steps, and keep the cheapest layout's atoms.
+    """Make Metropolis moves for ``work`` search steps, and keep the cheapest layout's atoms.
 
     Each move damages and repairs the layout, and is undone if the cost then exceeds a bound drawn
     beforehand. ``region_share`` of the moves shift a region, with ``lifted`` as scratch space.

@@ -126,6 +126,8 @@ def _patch_cost(sites: list[Site]) -> float:
     points = TRIANGULAR.positions(sites)
     squared = ((points[:, None] - points) ** 2).sum(axis=2)
     spread = SPREAD_COST * np.hypot(*(points - points.mean(axis=0)).T).sum()
+    # Neighbours have the squared distance 1 and second neighbours 3, and each pair occurs twice.
+    # The cost is rounded, so that floating-point noise does not break ties.
     return round(float((27 / squared[squared > 2] ** 3).sum() / 2 + spread), 6)
 
 
@@ -167,6 +169,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
         if outcome == _FOUND:
             sites = vertices[["q", "r"]][np.argsort(order)].tolist()
             # The extent is the patch's size as a share of the field. All that fit tie at 1.
+            # Rounding keeps floating-point noise from breaking that tie.
             extent = max(1.0, round(outline.pose(TRIANGULAR, sites).extent, 9))
             patch = _Patch(extent, _patch_cost(sites), sites)
             best, found_count = min(best or patch, patch), found_count + 1

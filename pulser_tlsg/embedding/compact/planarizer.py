@@ -185,7 +185,9 @@ def _make_moves(grid: Grid, removed: Structs, temperature: float, work: int) -> 
     """Make Metropolis moves on a graph's grid drawing, at one temperature, for ``work`` steps.
 
     A move removes a short path of vertices, which it notes in the scratch array ``removed``, and
-    regrows them in that order or its reverse.
+    regrows them in that order or its reverse. To regrow a vertex is to route wires of cells from
+    near its restart cell to its neighbours, and then to prune the dead ends. Removing and routing
+    count their steps in ``state.work``.
     """
     state, stop = grid.state, grid.state.work + work
     while state.work < stop:
@@ -282,7 +284,7 @@ def _with_vertices_connected(
 
     Return the new drawing, and the first vertex that got stuck, or ``vertices.stop`` if none did.
     """
-    # No vertex is removed and regrown here, so the undo log needs no room for that.
+    # No vertex is removed and drawn again here, so the undo log needs no room for that.
     grid = new_grid(task, drawing, rng, max_regrown_vertices=0)
     # Wires pay in full for lying side by side, which leaves room for later ones.
     _set_costs(grid, _crossing_costs(task), crowding_weight=1)
@@ -425,7 +427,7 @@ def start_points(task: LayoutTask, start: int, rng: np.random.Generator) -> Poin
 
     ``start`` numbers the search, so that searches begin differently. Every fourth takes the user's
     positions, if any. Odd ones project a three-dimensional stress layout, and the rest take a
-    two-dimensional one.
+    two-dimensional one. The user's positions are scaled to at most 1, so their unit has no effect.
     """
     if task.positions is not None and start % 4 == 0:
         points = np.array(task.positions, dtype=np.float64)
@@ -464,7 +466,8 @@ def _azimuthal_projection(points: Points) -> Points:
     A polyhedral graph comes out with almost no crossing.
     """
     x, y, z = (points - points.mean(axis=0)).T
-    across = np.maximum(np.hypot(x, y), 1e-9)
+    across = np.maximum(np.hypot(x, y), 1e-9)  # The floor avoids dividing by 0 on the z axis.
+    # Lambert's projection has the radius sin(θ/2) at the polar angle θ.
     radius = np.sin(np.arctan2(across, z) / 2)
     return np.column_stack([x * (radius / across), y * (radius / across)])
 

@@ -90,9 +90,10 @@ class _Hexagon(NamedTuple):
 def _check_copy(board: Board, site: int, route: _Route, own_negation: int) -> _SiteCheck:
     """Return whether a new wire may put a copy of its vertex on a site, and what that achieves.
 
-    The copy may touch copies of adjacent vertices, which makes their edges. It completes the route
-    if it touches a copy of the target, or a negation in another fragment of its own chain. The
-    wire's own adjoining atom, on the site ``own_negation``, is ignored.
+    A copy is an atom that is excited when its vertex is chosen, and a negation when it is not. On
+    the six neighbouring sites, it may touch copies of adjacent vertices, which makes their edges.
+    It completes the route if it touches a copy of the target, or a negation in another fragment of
+    its own chain. The wire's own adjoining atom, on the site ``own_negation``, is ignored.
     """
     if board.cells[site].atoms_beside == 0:
         return _OPEN
@@ -334,7 +335,8 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
 def _mark_doubly_bonded_for_pruning(board: Board, site: int) -> None:
     """Mark each vertex beside this site that has two or more bonds with the site's vertex.
 
-    One bond is enough for an edge, so the repair may then prune the marked vertex's chain.
+    A bond joins two COPY atoms, which are excited when their vertices are chosen, on neighbouring
+    sites of the triangular lattice. An edge needs only one, so the marked chain may be shortened.
     """
     vertex = board.cells[site].vertex
     for direction in range(6):
@@ -382,8 +384,8 @@ def _copy_behind_loose_end(board: Board, site: int) -> int:
 def prune_loose_ends(board: Board, max_copies_per_end: int) -> None:
     """Shorten the chains that this move has edited, at each end that no edge needs.
 
-    Each copy that is erased takes with it the negation that it leaves dangling. The ends of a chain
-    are listed first, and then taken from a random start.
+    A chain alternates atoms that copy and negate its vertex, and each copy that is erased takes
+    with it the negation left dangling. The ends are listed, and then taken from a random start.
     """
     state, ends = board.state, board.scratch_sites
     for i in range(state.edited_vertex_count):
@@ -475,7 +477,8 @@ def _label_fragments(board: Board, vertex: int) -> tuple[int, int]:
 def _restart_chain(board: Board, vertex: int) -> bool:
     """Give a vertex without atoms one near its last edited site, and return whether there was room.
 
-    The atom may touch only atoms that copy adjacent vertices. The more edges it makes, the better.
+    The atom is a copy, which is excited when the vertex is chosen. It may touch only copies of
+    adjacent vertices. The more edges it makes, the better.
     """
     state, chosen, best_score = board.state, NONE, -1.0
     # `_check_copy` tests that rule. Its arguments about a wire are blank, as this atom is on none.
@@ -497,7 +500,8 @@ def _restart_chain(board: Board, vertex: int) -> bool:
 def _join_fragments(board: Board, vertex: int, max_cost: float) -> bool:
     """Lay wires between the connected parts of a vertex's atoms until they are one tree.
 
-    Return whether that succeeded. It fails at a loop, or if the cost would pass ``max_cost``.
+    Return whether that succeeded. It fails if the cost would pass ``max_cost``, or if a part has a
+    loop, which the labelling reports as a count of NONE.
     """
     while True:
         count, fragment = _label_fragments(board, vertex)

@@ -234,6 +234,7 @@ def _effective_sample_size(*runs: tuple[Provenance, int], correlated: bool) -> f
     """
     variances = [max(shots, shots**2 / independent_shots(run.accuracy)) for run, shots in runs]
     variance = sum(map(math.sqrt, variances)) ** 2 if correlated else sum(variances)
+    # Rounded, so that floating-point noise cannot put independent shots just below their number.
     return round(sum(shots for _, shots in runs) ** 2 / (variance or 1), 6)
 
 
@@ -330,7 +331,7 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
             raise InputError("Give either provenance or its parts, such as backend, but not both.")
         if correlations is not None:
             correlations = _checked_correlations(correlations, atoms)
-        if detection_errors is not None and not all(0 <= p <= 1 for p in detection_errors):
+        if detection_errors is not None and not _are_two_chances(detection_errors):
             raise InputError(f"detection_errors is {detection_errors}, but must be two chances.")
         rougher = MappingProxyType(_checked_counts(rougher)) if rougher else None
         if rougher and _atom_count(rougher) != atoms:
@@ -418,6 +419,7 @@ def _pooled(a: Shots, b: Shots) -> Shots:
     correlations = None
     if a.correlations is not None and b.correlations is not None:
         share = a.total() / (a.total() + b.total())
+        # The cap keeps a rounding error from taking a chance past 1.
         correlations = {
             pair: min(share * a.correlations[pair] + (1 - share) * b.correlations[pair], 1)
             for pair in a.correlations.keys() & b.correlations.keys()
@@ -459,6 +461,14 @@ def _checked_counts(counts: Mapping[str, int]) -> dict[str, int]:
         if type(count) is not int or count < 0:
             whole_number(f"The count of {bits!r}", count)
     return {str(bits): int(counts[bits]) for bits in sorted(counts) if counts[bits]}
+
+
+def _are_two_chances(given: Any) -> bool:
+    """Return whether this holds exactly two numbers, each from 0 to 1."""
+    try:
+        return len(given) == 2 and all(0 <= chance <= 1 for chance in given)
+    except (TypeError, ValueError):  # It has no length, or holds something other than numbers.
+        return False
 
 
 def _checked_correlations(correlations: Correlations, atoms: int) -> Correlations:

@@ -57,6 +57,19 @@ def test_a_provenance_is_given_whole_or_in_parts():
         Shots(SHOTS, provenance=SHOTS.provenance, backend="mps")
 
 
+@pytest.mark.parametrize(
+    "errors", [(), (0.1,), (0.1, 0.2, 0.3), (0.1, 1.5), (0.1, np.nan), (0.1, None), 0.1, "01"]
+)
+def test_detection_errors_must_be_two_chances(errors):
+    with pytest.raises(InputError, match="must be two chances"):
+        Shots({"1": 1}, detection_errors=errors)
+
+
+@pytest.mark.parametrize("errors", [None, (0, 1), [0.1, 0.2], np.array([0.1, 0.2])])
+def test_detection_errors_may_be_any_pair_of_chances_or_unknown(errors):
+    assert np.array_equal(Shots({"1": 1}, detection_errors=errors).detection_errors, errors)
+
+
 def test_a_file_that_lost_a_part_of_its_provenance_is_refused():
     fields = to_fields(SHOTS)
     del fields["provenance"]["classical"]

@@ -78,9 +78,7 @@ def device(
     if not (devices := live_devices() if specs is None else listed_devices(_read_json(specs))):
         raise InputError(f"{specs} is not a dictionary from names to specifications.")
     if name is not None:
-        chosen = device_or_raise(
-            devices, name
-        )  # This refuses a name that is not among the devices.
+        chosen = device_or_raise(devices, name)
         devices = {name: chosen}
         if output is not None:
             _write_text(output, chosen.to_abstract_repr())
@@ -447,7 +445,10 @@ def _emulate_preview(
     paid_shots: int | None,
     seed: int,
 ) -> Result:
-    """Return the decoded shots of a job's sequence, emulated here with the noise in the options."""
+    """Return the decoded shots of a job's sequence, emulated here with the noise in the options.
+
+    It takes as many shots as the paid run would, but no fewer than give a useful estimate.
+    """
     import pulser_tlsg as tlsg
 
     shots = max(paid_shots or 0, _MIN_PREVIEW_SHOTS)

@@ -136,18 +136,18 @@ class Emulator(ABC):
     advice_if_too_large = 'Try the "auto" or "mps" backend,'
 
     def make_config(self, **accuracy: Any) -> Config:
-        """Return the backend's Pulser config with these settings, such as ``time_step``."""
+        """Raise, unless a subclass makes a Pulser config from settings such as ``time_step``."""
         raise NotImplementedError
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:  # noqa: B027
-        """Refuse noise, or a number of atoms, that the emulator cannot handle in any sequence."""
+        """Accept anything. A subclass refuses noise or a number of atoms that it can never run."""
 
     def needs_trajectories(self, noise: pulser.NoiseModel) -> bool:
         """Return whether the emulator must average this noise over several random runs."""
         return varies_by_shot(noise) or dissipates(noise)
 
     def cost(self, request: Request) -> Cost | None:
-        """Return the run's time and memory, or None if unknown. Refuse an unsupported sequence."""
+        """Return None, for an unknown cost. A subclass may estimate it, or refuse the sequence."""
         return None
 
     @abstractmethod
@@ -429,7 +429,7 @@ def _qutip_cost(qubits: float, duration: int) -> Cost:
 
 @contextmanager
 def on_one_thread() -> Iterator[None]:
-    """Run emu-mps on one thread meanwhile, since torch's sums depend on the number of threads."""
+    """Set the flag that makes emu-mps use one thread, as torch's sums vary with the threads."""
     token = _torch_on_one_thread.set(True)
     try:
         yield

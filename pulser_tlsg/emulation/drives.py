@@ -176,7 +176,10 @@ class Waveforms(NamedTuple):
 
 
 def _low_pass(samples: Floats, time_constant: float) -> Floats:
-    """Return samples of 1 ns after a first-order low-pass filter, settled at the first sample."""
+    """Return samples of 1 ns after a first-order low-pass filter, settled at the first sample.
+
+    The impulse response is cut off where it has become negligible, to shorten the convolution.
+    """
     weights = np.exp(-np.arange(len(samples)) / time_constant)
     impulse_response = weights[weights > 1e-9] * (1 - np.exp(-1 / time_constant))
     response = np.convolve(samples - samples[0], impulse_response)[: len(samples)]
@@ -409,7 +412,8 @@ def low_cutwidth_order(strengths: Floats) -> NDArray[np.int64]:
     >>> places[low_cutwidth_order(apart**-6)].tolist()
     [0.0, 1.0, 2.0, 3.0]
     """
-    # The beam narrows on a large register, since the work grows with the cube of its atoms.
+    # The beam narrows on a large register, since the work grows with the cube of its atoms. A
+    # floor keeps a few alternatives in it.
     beam_width = max(8, int(_BEAM_WIDTH * min(1, _FULL_BEAM_ATOMS / max(1, len(strengths))) ** 2))
     # A set of atoms is hashed as the sum of their random keys.
     hash_keys = np.random.default_rng(0).integers(1 << 50, size=len(strengths))

@@ -320,7 +320,8 @@ def _davidson(
 def _orthonormal(rows: Floats) -> Floats:
     """Return orthonormal rows that span these, without the directions of negligible weight.
 
-    The given rows must have norms of at most about 1.
+    The given rows must have norms of at most about 1, since the threshold on the weight is
+    absolute. Normalising a direction below it would mostly magnify rounding errors.
     """
     weights, vectors = np.linalg.eigh(rows @ rows.T)
     kept = weights > 1e-6

@@ -198,6 +198,7 @@ def latin_hypercube(count: int, columns: int, generator: np.random.Generator) ->
     """Draw a Latin hypercube, whose columns have one point in each ``count``-th of (0, 1)."""
     # scipy.stats has one too, but importing it would take longer than a small emulation.
     parts = generator.permuted(np.tile(np.arange(count), (columns, 1)), axis=1).T
+    # The points stay clear of 0 and 1, where an inverse distribution function may be infinite.
     return np.asarray((parts + generator.uniform(1e-9, 1 - 1e-9, parts.shape)) / count)
 
 
@@ -290,7 +291,8 @@ def noise_source(noise: NoiseChoice, device: AnyDevice) -> str:
 def describe_noise(noise: pulser.NoiseModel, modulation: bool) -> str | None:
     """Return the parameters that are in use as text, or None if there are none.
 
-    ``modulation`` adds that the channels' finite bandwidth is emulated.
+    ``modulation`` adds that the channels' finite bandwidth is emulated. Pulser's counts of runs and
+    samples are left out, since they are not noise.
     """
     values = {field.name: getattr(noise, field.name) for field in fields(noise) if field.init}
     parts = [

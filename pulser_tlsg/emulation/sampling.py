@@ -121,6 +121,7 @@ def sample(
     Raises:
         InputError: If the run cannot finish in the memory or the time allowed.
     """
+    # A drawn seed is saved with the shots. It has 48 bits, so that a float holds it exactly.
     seed = secrets.randbits(48) if seed is None else whole_number("seed", seed)
     generator = np.random.default_rng(seed)
     request, chosen, calibrated = _prepare_run(sequence, backend, shots, noise, config)

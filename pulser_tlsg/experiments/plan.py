@@ -389,7 +389,7 @@ def embedding_hash(point: PlannedPoint) -> str | None:
     graph_content = graph["vertices"], graph["edges"], graph["positions"]
     graph_hash = json_hash(*graph_content, prefix=INPUT_HASH_PREFIX)
     device_and_traps = point.input_hashes["device"] + point.input_hashes["layout"]
-    # Saved files were named with the number of replicas as a part of its own, so that must stay.
+    # The number of copies of the layout is hashed apart, so that saved files keep their names.
     copies = search.pop("copies", 1)
     return json_hash(graph_hash, search, device_and_traps, copies, prefix=_EMBEDDING_PREFIX)
 

@@ -439,6 +439,7 @@ class Range(Section):
         if self.step == 0 or self.count == 1:
             raise ValueError("A range needs a step other than 0, or a count of at least 2.")
         steps = self._step_count()
+        # The margin allows for a step such as 1/3, which decimals cannot write exactly.
         if steps < 0 or abs(steps - round(steps)) > 1e-9:
             raise ValueError(
                 f"Steps of {self.step or 1:g} do not lead from {self.start:g} to {self.to:g}."

@@ -284,7 +284,8 @@ class _Emulate(Step):
                 task = Task(encoding, sequence, first.options["shots"], seed=first.sampling_seed)
                 shots = EmulatorRunner(**first.runner_options).run(task)
         records = []
-        gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
+        # The points share one spectrum, whose energy gaps are cached by the best known value.
+        energy_gap_cache: dict[float | None, dict[str, Cell]] = {}
         for point in group.points:
             columns = encoding_columns(encoding, sequence)
             options = pick(DECODE_OPTIONS, point.options)
@@ -297,7 +298,7 @@ class _Emulate(Step):
                     columns |= result_columns(decode_without_atoms(encoding, **options))
                 else:
                     columns |= result_columns(decode(encoding, shots, **options))
-                columns |= gap_and_annealing_columns(point, encoding, sequence, gaps_by_best_known)
+                columns |= gap_and_annealing_columns(point, encoding, sequence, energy_gap_cache)
             records.append(decoding.to_record(columns, decoded=shots))
         return group._replace(encoding=encoding, shots=shots, records=tuple(records))
 
@@ -379,7 +380,8 @@ class _FetchBatch(Step):
         if isinstance(fetching.error, BatchPending):
             return group
         records = []
-        gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
+        # The points share one spectrum, whose energy gaps are cached by the best known value.
+        energy_gap_cache: dict[float | None, dict[str, Cell]] = {}
         for point, pending in zip(group.points, group.records, strict=True):
             columns = dict(pending.columns)
             with catching_errors() as decoding:
@@ -390,7 +392,7 @@ class _FetchBatch(Step):
                 columns |= result_columns(result)
                 if point.settings.least_gap or point.settings.simulated_annealing:
                     columns |= gap_and_annealing_columns(
-                        point, *encode_group(group), gaps_by_best_known
+                        point, *encode_group(group), energy_gap_cache
                     )
             records.append(decoding.to_record(columns))
         return group._replace(records=tuple(records))

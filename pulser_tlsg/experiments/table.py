@@ -315,7 +315,7 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     """Return the ns of annealing that find an optimum with 99% confidence, and their interval.
 
     They are computed from a sweep point's stored ``columns``. Its register may repeat the layout
-    ``copies`` times, and each such replica is another try in every shot. A time is None if no shot
+    ``copies`` times, and each such copy is another try in every shot. A time is None if no shot
     would succeed. One more column adds the annealing time of the shots that tuning took.
     """
     # "duration_used" is missing if a cloud batch was fetched but its sequence could not be rebuilt.
@@ -323,9 +323,9 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     was_solved_without_atoms = columns.get("classical")
     if not is_known or was_solved_without_atoms:
         return {}
-    # A record without this column had the number of replicas that its settings give.
+    # A record without this column had the number of copies that its settings give.
     copies = columns.get("copies_used") or planned.settings.encoding.copies
-    # Each replica counts as a decoded shot. A shot with a missing atom takes time, but is not read.
+    # Each copy counts as a decoded shot. A shot with a missing atom takes time, but is not read.
     usable_share = min(columns["decoded_shots"] / copies / planned.settings.shots, 1)
     duration = columns["duration_used"]
     times: dict[str, Any] = {}

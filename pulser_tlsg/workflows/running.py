@@ -99,7 +99,7 @@ class Runner(ABC):
     """Whether the task's seed determines the shots."""
 
     def start(self, task: Task) -> None:  # noqa: B027
-        """Queue the task without waiting for its shots. Only a cloud has a queue."""
+        """Do nothing. A cloud's runner overrides this to queue the task without waiting for it."""
 
     @abstractmethod
     def run(self, task: Task) -> Shots:
@@ -204,7 +204,10 @@ def sequence_for(
 
 
 def has_atoms_of(sequence: pulser.Sequence[Any], encoding: Encoding) -> bool:
-    """Return whether a sequence has the encoding's qubits, in the same places and order."""
+    """Return whether a sequence has the encoding's qubits, in the same places and order.
+
+    Places may differ by 1e-4 µm, which allows for coordinates that were rounded when saved.
+    """
     return (
         not sequence.is_register_mappable()
         and tuple(sequence.register.qubit_ids) == tuple(encoding.register.qubit_ids)
@@ -282,7 +285,7 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     check_pulse(options["device"], **pick(PULSE_OPTIONS, options))
     emulation.check_request(**_sampling_options(options))
     if isinstance(options["noise"], str):
-        device_noise(options["device"], options["noise"])
+        device_noise(options["device"], options["noise"])  # This raises if the device has none.
     check_options(**pick(DECODE_OPTIONS, options))
     return options
 
@@ -312,7 +315,8 @@ def _check_backend_size(graph: nx.Graph, options: Mapping[str, Any]) -> None:
     """Refuse a backend that cannot emulate even the fewest atoms that this graph could take.
 
     Each vertex needs an atom. On a lattice, each edge also needs a pair of neighbouring atoms, and
-    a site has few neighbours.
+    a site has few neighbours. The register repeats the layout ``copies`` times, and "max", as many
+    times as fit, is counted as once.
     """
     bonds_per_atom = len(lattice_named(options["lattice"] or "triangular").steps) / 2
     bound = graph.number_of_edges() / bonds_per_atom if options["placement"] == "lattice" else 0

@@ -409,7 +409,8 @@ class GaussianProcess:
         latest = slice(-_MAX_RUNS_FITTED, None)
         self._training_inputs = parameter_vectors[latest]
         scores, errors = scores[latest], errors[latest]
-        # The scores are standardised, since the kernel has zero mean and unit variance.
+        # The scores are standardised, since the prior has zero mean and unit variance. The floor
+        # avoids a division by zero if all shots had the same value.
         scale = max(scores.std(), errors.mean(), 1e-9)
         targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
         distances = cdist(self._training_inputs, self._training_inputs)

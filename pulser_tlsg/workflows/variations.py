@@ -74,9 +74,9 @@ class SearchSpace(ABC):
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
     def smaller_space(self) -> SearchSpace | None:
-        """Return a smaller search space to fall back on, or None if there is none.
+        """Return None. A subclass may return a smaller search space to fall back on.
 
-        It is used when none of the first, widely spread parameter vectors beats the start.
+        That is used when none of the first, widely spread parameter vectors beats the start.
         """
         return None
 

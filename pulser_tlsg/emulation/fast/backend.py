@@ -180,6 +180,7 @@ class FastBackend(EmulatorBackend):
             raise InputError("State preparation errors need the ground state as the initial state.")
         self._drive_integrals = DriveIntegrals(atom_drives(self._samples, sequence.register))
         self._evaluation_fractions = _evaluation_times(self._config, self._drive_integrals.duration)
+        # Trajectories share the Hamiltonians of a few times. Keeping all might exhaust the memory.
         self._cached_hamiltonian = lru_cache(maxsize=4)(self._make_hamiltonian)
 
     def run(self) -> Results:
@@ -526,7 +527,7 @@ def tolerance_of(request: Request) -> float:
     # Very few shots must not make the emulation crude.
     shots = max(request.shots, MIN_SHOTS_FOR_TOLERANCE)
     statistical = SHOT_NOISE_FACTOR_BY_SIZE_CLASS[size_class] / shots**0.5
-    default = max(DEFAULT_TOLERANCE, round(statistical, 3))
+    default = max(DEFAULT_TOLERANCE, round(statistical, 3))  # Rounded, since reports show it.
     is_random = _is_random(request.noise, request.calibration_error_sampler)
     if is_random and atoms > MAX_ATOMS_WITHOUT_MPS:
         # So many atoms usually take a matrix product state. Under noise its time is better spent

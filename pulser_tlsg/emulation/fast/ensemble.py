@@ -145,6 +145,7 @@ class Ensemble:
             truncations.append(f"bond dimension {bond_dimension}")
         if len(self._groups) > 1:
             truncations.append(f"{len(self._groups)} groups of atoms apart")
+        # The numbers are rounded for display, and the error is only an estimate.
         return {
             "error": float(f"{self.error:.2g}"),
             "step_ns": round(float(max(steps)), 2),
@@ -378,7 +379,7 @@ class Ensemble:
         return step_edges(marks, steps * (1 + 1e-9), refinement=1)
 
     def _mean_field_error(self, group: AtomGroup, check: ConvergenceCheck) -> float:
-        """Estimate the error of one group from treating the other atoms as a mean field.
+        """Estimate the error of one group from treating the atoms outside it as a mean field.
 
         The error is a total variation distance. It is at most the phase that the outside atoms can
         give the group's atoms. If that is not small, the group's cheaper trial run is repeated with
@@ -389,19 +390,23 @@ class Ensemble:
         shift_by_group_atom = np.abs(group.shifts_if_others_excited(couplings))
         # Up to a global phase, a shift h moves an atom's two levels by only ±h/2.
         bound = float(shift_by_group_atom.sum()) * workload.duration * MICROSECONDS / 2
+        # A bound that takes a tenth of the tolerance at most is not worth two more runs.
         is_negligible = bound <= workload.tolerance / 10
         if is_negligible:
             return bound
         # The mean field is perturbed in two ways. First it is raised for every atom of the group.
-        # Then it is raised for every other atom, in order of their shifts, and lowered for the
-        # rest. The energies of two competing solutions may move equally in one of these trials,
-        # which would hide the error, but hardly in both.
+        # Then it is raised for every second atom of the group, in order of their shifts, and
+        # lowered for the rest. The energies of two competing solutions may move equally in one of
+        # these trials, which would hide the error, but hardly in both.
         ranks = np.argsort(np.argsort(shift_by_group_atom, kind="stable"))
         alternating = 1 - 2 * (ranks % 2)
         changes = []
         for signs in (1, alternating):
-            occupation = MEAN_OCCUPATION + OCCUPATION_SHIFT * signs
-            trial = self._run_trial(group, rough.settings, rough.seconds_per_trajectory, occupation)
+            # Each atom of the group sees all outside atoms at this occupation.
+            outside_occupation = MEAN_OCCUPATION + OCCUPATION_SHIFT * signs
+            trial = self._run_trial(
+                group, rough.settings, rough.seconds_per_trajectory, outside_occupation
+            )
             changes.append(trial_distance(rough, trial, workload.tolerance))
         return min(bound, max(changes))
 

@@ -405,7 +405,7 @@ def lanczos_exponential(
             )
         # If the basis filled up before it converged, shrink the substep until that basis suffices.
         while newest == MAX_LANCZOS_VECTORS and abs(coefficients[newest]) > tolerance:
-            substep *= 0.8
+            substep *= 0.8  # The error falls steeply with the step, so small cuts are enough.
             coefficients = _tridiagonal_exponential(diagonal, off_diagonal, newest + 1, substep)
         clear(result)
         for k in range(newest + 1):

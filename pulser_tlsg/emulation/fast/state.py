@@ -321,7 +321,7 @@ def mixture_distance(
             for mixture in (first, second)
         )
         return float(np.abs(p / len(first) - q / len(second)).sum() / 2)
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(0)  # A fixed seed makes the estimate repeatable.
     samples_each = math.ceil(samples / len(second))
     drawn = np.concatenate([state.draw(samples_each, generator) for state in second])
     # Each row is viewed as one string of bytes, so that each distinct outcome is looked up once.

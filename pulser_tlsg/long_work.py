@@ -236,7 +236,7 @@ _running_activities: list[_Activity] = []
 
 
 def announce(task: str, seconds: float) -> None:
-    """Print what work comes next and its expected time, if that time is long."""
+    """Print what work comes next and its rough time, if that is long and this is no worker."""
     if seconds >= LONG_SECONDS and multiprocessing.parent_process() is None:
         duration = f"{round(seconds, -1):.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
         print(f"{task}: about {duration}.", file=sys.stderr, flush=True)

@@ -55,7 +55,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        """The keywords of `sample`."""
+        """The keywords of `sample`, each with the empty list of related properties for dimod."""
         return {name: [] for name in _OPTION_NAMES}
 
     @property
@@ -156,6 +156,7 @@ def _thin_counts(counts: list[int], reads: int | None, seed: int | None) -> list
     """Return the counts of outcomes thinned at random to a total of ``reads``, if they exceed it.
 
     A register with several copies of a problem gives more readouts than shots. None keeps all.
+    Without a ``seed``, 0 is used, so that the thinning is repeatable.
     """
     if reads is None or sum(counts) <= reads:
         return counts

@@ -234,7 +234,7 @@ def read_bytes(
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
             compressed = _read_at_most(limit, file, name)
-        # Without the file's name, whose suffix may be wrong.
+        # xopen gets only the bytes, so it detects the compression from them and not from a suffix.
         with xopen(io.BytesIO(compressed), "rb", threads=0) as file:
             return _read_at_most(limit, file, name)
     except InputError:

@@ -131,7 +131,7 @@ def _build_problem(
     if contents.offset:
         file.warn(f"the offset {contents.offset} was not used: only qubo and ising have one.")
     graph = _simple_graph(file, contents, uses_edge_weights=name == "maxcut")
-    if colors is not None:
+    if colors is not None:  # The caller allows this option only for a colouring.
         return problems.Coloring(graph, colors=colors)
     return _GRAPH_PROBLEM_CLASSES[name](graph)
 

@@ -91,6 +91,8 @@ def parse_columns(given: object) -> dict[str, str | None]:
 def normalize_name(name: str) -> str:
     """Return a column's name without its case, punctuation and unit.
 
+    Only its first 60 characters are read, so that a huge cell takes no time.
+
     >>> normalize_name("Node_1"), normalize_name("Latitude (°N)")
     ('node1', 'latitude')
     """
@@ -273,7 +275,10 @@ class Records:
             self.rows = above.rows
 
     def _has_column_sum(self, cells: list[str]) -> bool:
-        """Return whether any of these cells is the sum of its column, to within rounding."""
+        """Return whether any of these cells is the sum of its column, with either decimal mark.
+
+        It may be off by 0.1%, since a spreadsheet rounds the numbers that it shows.
+        """
         if any(cell.upper().startswith("=SUM(") for cell in cells):  # It was never calculated.
             return True
         for (column, cell), mark in itertools.product(enumerate(cells), ".,"):
@@ -301,6 +306,7 @@ class Records:
                 if name and lacks_weights and not remedy and self.is_numeric(column):
                     remedy = f" For weights, pass {option('columns', f'weight={name}')}."
         if unused and not self.file.user_options.columns.keys() >= set(needed_roles):
+            # Naming eight at most keeps the message short.
             cause = f"no use was made of the column {', '.join(unused[:8])}"
             self.warn_of_guessed_roles(cause, remedy)
 

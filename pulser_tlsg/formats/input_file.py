@@ -214,7 +214,7 @@ class InputFile:
         return enumerate(itertools.chain.from_iterable(self._blocks_of_lines()), 1)
 
     def _blocks_of_lines(self) -> Iterator[list[str]]:
-        """Yield the lines in lists of about 64 kB, so that a look at the top splits no more."""
+        """Yield the lines in lists of about 64 kB, so that reading the first few is quick."""
         start = 0
         while start < len(self.text):
             end = self.text.find("\n", start + 2**16) + 1 or len(self.text)
@@ -404,6 +404,7 @@ class ParsedGraph:
 
     def add_edge(self, u: Hashable, v: Hashable, weight: Number | None) -> None:
         """Append an edge, or the entry of a matrix in row ``u`` and column ``v``."""
+        # Edges that are packed in an array of indices cannot grow, so they become a list.
         if isinstance(self.edges, IndexedEdges):
             self.edges = list(self.edges)
         self.edges.append((u, v, weight))

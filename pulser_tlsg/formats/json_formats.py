@@ -289,6 +289,7 @@ def _variables_in_term(term: Any) -> list[str]:
     """
     if isinstance(term, list):
         return list(map(cell_text, term))
+    # NumPy prints a number as "np.int64(3)", of which only the 3 is kept.
     text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell_text(term))
     with contextlib.suppress(ValueError, RecursionError):
         if text.startswith('["'):
@@ -516,5 +517,6 @@ def _rows_of_nested_object(
         return [["name", value_heading], *map(list, parts.items())]
     elif not any(isinstance(value, list | dict) for value in entries):
         # Each key lists its neighbours, as in {"a": ["b"], "b": []}.
+        # A key without neighbours gets a row with no target, which is an isolated vertex.
         return [["source", "target"], *([u, v] for u in parts for v in parts[u] or [None])]
     raise file.error(f"the keys {clipped_repr(list(parts))} make no graph, table or matrix.")

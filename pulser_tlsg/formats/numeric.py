@@ -80,7 +80,8 @@ def format_of_p_line(file: InputFile, rows: list[Row]) -> str | None:
 def _read_p_line(file: InputFile, rows: Iterator[Row], example: str) -> Row:
     """Consume the rows up to DIMACS's ``p`` line, and return its further words in lower case.
 
-    A title may precede it, but no data such as "e 1 2". ``example`` is the line that errors show.
+    A title may precede it, but no data such as "e 1 2": a key of one or two characters and then
+    numbers. ``example`` is the line that errors show.
     """
     for line, words in rows:
         if words[0].lower() == "p" and len(words) > 1 and any(map(is_whole, words)):

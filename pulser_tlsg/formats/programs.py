@@ -266,10 +266,11 @@ def _warn_of_other_objectives(file: InputFile, rows: list[Row]) -> None:
 
 
 def _check_mps_numbers(file: InputFile, section: _MpsSection) -> None:
-    """Refuse the numbers in a section that HiGHS would round, cut short or read as 0."""
+    """Refuse an unsupported section, and numbers that HiGHS would round, cut short or read as 0."""
     if section.name in ("SOS", "SETS", "INDICATORS"):
         cause = f"the section {section.name} cannot be read. Write it as constraints."
         raise file.error(cause, section.heading.line)
+    # OBJSENSE, the markers around integer columns, and bounds such as FR hold no numbers.
     for line, cells in section.rows if section.name != "OBJSENSE" else ():
         is_bound = section.name == "BOUNDS"
         if "'MARKER'" in cells or (is_bound and cells[0].upper() not in _MPS_BOUNDS_WITH_VALUES):
@@ -321,6 +322,7 @@ def _parse_highs_message(message: str, path: Path) -> tuple[int | None, str]:
     """Return the line that a message of HiGHS is about, if any, and its cause and advice."""
     place = re.search(r"--> .*:(\d+):\d+", message)
     parts = [message.partition("\n")[0].partition(":")[2], *re.findall("= help:(.*)", message)]
+    # Each part is cut short for the message, and the temporary file at `path` is called "it".
     cause = "; ".join(" ".join(part.split())[:200] for part in parts).replace(str(path), "it")
     # The message quotes the text as it was rewritten for HiGHS, which is undone.
     cause = cause.translate(_UNESCAPE_TABLE)

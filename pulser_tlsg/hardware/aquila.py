@@ -95,7 +95,7 @@ def to_braket(
     """Return Braket's ``AnalogHamiltonianSimulation``, on Aquila's grids and within its limits.
 
     A local detuning that does not start or end at zero gets a ramp of 50 ns there, with Ω = 0.
-    Its pattern is scaled so that the largest share is 1, since each share has an absolute error.
+    The atoms' weights in it are scaled so that the largest is 1, since each has an absolute error.
     Warnings say how closely a smooth pulse is followed, and what the task must enable.
 
     Args:
@@ -121,6 +121,7 @@ def braket_json(
     """
     sequence = sequence_for(encoding, sequence, force=force)
     c6, aquila_c6 = sequence.device.interaction_coeff, AQUILA.interaction_coeff
+    # The tolerance admits a C6 that was only rounded differently.
     if not math.isclose(c6, aquila_c6, rel_tol=1e-3):
         raise InputError(
             f"The encoding is for {sequence.device.name}, whose C6 is {c6:.4g} rad·µm⁶/µs, but "
@@ -231,6 +232,7 @@ def _sites_in_metres(
 ) -> list[tuple[Decimal, Decimal]]:
     """Return the atoms' positions in metres, with the least x and y at 0, on a grid of ``step``."""
     positions = atom_positions(sequence.register)
+    # Rounding to 5 decimals of a µm drops floating-point noise, which could tip a tie on the grid.
     moved = (positions - positions.min(axis=0)).round(5).tolist()
     return [
         (

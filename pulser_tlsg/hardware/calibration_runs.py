@@ -93,8 +93,8 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
     """
     limits = Limits.of(resolve_device(device))
     distance = (limits.device.interaction_coeff / _NEGLIGIBLE_INTERACTION) ** (1 / 6)
-    # Each atom is a replica of a graph of one vertex. Replicas lie REPLICA_GAPS[0] lattice
-    # spacings apart, so this spacing puts them at the distance where they hardly interact.
+    # Each atom is a copy of a graph of one vertex. `encode` puts copies REPLICA_GAPS[0] lattice
+    # spacings apart, so this spacing, to the nearest 0.1 µm, puts them where they hardly interact.
     encoding = encode(
         nx.empty_graph(1),
         device=limits.device,
@@ -149,7 +149,7 @@ def calibrate(runs: Iterable[Any], *, effort: float = 1, seed: int = 0) -> Calib
     """Fit a machine's detection errors, dephasing, and its drive's offsets and spreads to its runs.
 
     It maximises the likelihood of the bitstrings. Runs of up to about 15 interacting atoms serve
-    best, and distant replicas count one by one. Larger runs are left out, with a warning.
+    best, and distant copies count one by one. Larger runs are left out, with a warning.
 
     Args:
         runs: Each is a ``(sequence, shots)`` pair with shots in any form that `decode` takes, the

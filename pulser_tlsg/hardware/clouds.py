@@ -75,7 +75,10 @@ class CloudBackend:
         return self.emulator_class_name is None
 
     def make_config(self, **accuracy: Any) -> EmulationConfig[Any] | None:
-        """Return a config for the accuracy options that `emulation.make_config` takes."""
+        """Return this remote emulator's config for options of accuracy, such as ``tolerance``.
+
+        It is made as for the local emulator of the same kind. A backend without one is refused.
+        """
         if self.local_backend_name is None:
             raise InputError(f"{self.name} takes no option of accuracy, such as tolerance.")
         return emulation.make_config(self.local_backend_name, **accuracy)
@@ -212,7 +215,8 @@ def _as_noise_model(noise: pulser.NoiseModel | Calibration) -> pulser.NoiseModel
 def _trajectory_count(shots: int, asked: int) -> int:
     """Return a number of noise trajectories that divides the shots, or leaves the least over.
 
-    A count that the user ``asked`` for is kept. A count of 1 means that none was asked for.
+    A count that the user ``asked`` for is kept, and 1 means that none was. Otherwise it is chosen
+    from a default range. It never exceeds the shots.
     """
     choices = [min(count, shots) for count in ([asked] if asked > 1 else _TRAJECTORY_COUNTS)]
     count = min(choices, key=lambda count: shots % count)
@@ -325,7 +329,8 @@ class Cloud:
     ) -> SendBatch:
         """Check a batch without sending it, and return the function that sends it.
 
-        The ``tag`` labels the batch, if this cloud can search for one.
+        ``tag`` is ignored here. A subclass whose cloud can search for batches labels the batch
+        with it.
         """
         # A connection without this argument would ignore the emulator, and run on the QPU.
         can_choose = "device_type" in inspect.signature(self._connection.submit).parameters
@@ -370,20 +375,26 @@ class Cloud:
         return RemoteBatch(batch_id, status, jobs)
 
     def download_result(self, job: Any) -> dict[str, Any] | None:
-        """Return a remote job's result as JSON for the job file, or None if it has no counts."""
+        """Return the JSON result that came with a remote job, or None if it has no counts.
+
+        Nothing is requested here. A subclass whose jobs come without results downloads them.
+        """
         result: dict[str, Any] | None = job.full_result
         return result
 
     def find_batches_by_tag(self, tag: str) -> list[str]:
-        """Return the ids of the batches that carry a tag. It requires `can_search`."""
+        """Raise here. A subclass with `can_search` returns the ids of the batches with this tag."""
         raise NotImplementedError
 
     def cancel(self, batch_id: str) -> str:
-        """Ask for a batch to be stopped, and return its new status. It requires `can_cancel`."""
+        """Raise here. A subclass with `can_cancel` stops the batch, and returns its new status."""
         raise NotImplementedError
 
     def set_deadline(self, deadline: float) -> None:
-        """Shorten the timeouts of requests to end near this `time.monotonic`, where possible."""
+        """Do nothing, since Pulser's connections have no timeouts to set.
+
+        A subclass that makes its own requests ends them near ``deadline``, a `time.monotonic`.
+        """
 
     def redact(self, text: str) -> str:
         """Return a server's message with all known credentials masked."""

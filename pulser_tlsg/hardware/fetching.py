@@ -321,6 +321,7 @@ def _check_encoding_matches_sequence(job: Job) -> None:
     register: Any = job.sequence["register"]
     sent = np.array([(atom["x"], atom["y"]) for atom in register])
     own = job.encoding.positions
+    # The tolerance, in µm, allows for the rounding of saved coordinates.
     if sent.shape != own.shape or not np.allclose(sent, own, rtol=0, atol=1e-4):
         raise InputError("Its encoding is not on the atoms of the sequence that was sent.")
 

@@ -319,7 +319,7 @@ def refresh_from_cloud(cloud: Cloud, job: Job, path: FilePath) -> Job:
 
 
 def _save_batch_id(job: Job, path: FilePath, batch_id: str) -> Job:
-    """Save a batch id in the job file, and return the updated job."""
+    """Save a batch id in the job file, as pending until it is polled, and return the new job."""
     return update_job(path, replace(job, batch_id=batch_id, status="PENDING"))
 
 
@@ -405,5 +405,6 @@ def status_message(job: Job) -> str:
             fates.append(f"{count} {FAILURE_TEXT_BY_STATUS[status].removeprefix('was ')}")
         text += f" Of its {counted(len(job.parts), 'job')}: {', '.join(fates)}."
     if errors := dict.fromkeys(error for part in job.parts for error in part.errors):
+        # Three distinct errors at most keep the message short.
         text += f" The cloud says: {'; '.join(list(errors)[:3])}."
     return text

@@ -341,6 +341,7 @@ class PasqalCloud(Cloud):
         and the function sends it. The ``tag`` labels the batch, so that a search can find it.
         """
         try:
+            # Reading this property raises if no project is set.
             _ = self._http_client.project_id
         except ValueError:
             raise InputError(

@@ -429,7 +429,10 @@ def _serialized(sequence: pulser.Sequence[Any]) -> Any:
 
 
 def _job_params(part: JobPart) -> JobParams:
-    """Return one job's runs and variables in the form that Pulser's backends take."""
+    """Return one job's runs and variables in the form that Pulser's backends take.
+
+    The runs are set before any job is sent, so ``or 0`` only satisfies the type checker.
+    """
     params = JobParams(runs=part.runs or 0)
     if part.variables:
         params["variables"] = part.variables

@@ -132,8 +132,8 @@ class Circuit(Problem):
         """Return the union of the gadgets' graphs, with the pins on each wire merged.
 
         Merged pins add their weights. Fixed wires are left out, and so are the atoms that a gate
-        excites in no row that the fixed wires allow. The builder drops those as they get the weight
-        0. A wire reads as its fixed value, or else as whether its vertex is chosen.
+        excites in no row that the fixed wires allow. Those get the weight 0, for which `add_vertex`
+        adds nothing. A wire reads as its fixed value, or else as whether its vertex is chosen.
         """
         weights: defaultdict[Hashable, Exact] = defaultdict(int)
         left_out: set[Hashable] = {("wire", wire) for wire in fixed}

@@ -258,7 +258,7 @@ class Clique(WeightedSubsetProblem):
     def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set of the complement graph.
 
-        Only vertices of positive weight get edges in it.
+        A vertex without positive weight is never worth choosing, so it gets no edges in it.
         """
         graph, weights = self._graph, self._weights
         positive = [vertex for vertex in graph if weights[vertex] > 0]
@@ -469,6 +469,7 @@ class Coloring(GraphProblem):
             builder.add_clique(colour_bits)
         for u, v in graph.edges:
             if u not in fixed and v not in fixed:
+                # `add_edge` skips a colour that is the constant false, as it has no vertex.
                 for first, second in zip(bits[u], bits[v], strict=False):
                     builder.add_edge(first, second)
         return builder.finish(

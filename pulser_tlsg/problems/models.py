@@ -260,7 +260,10 @@ def _ints_if_whole(numbers: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def _int_if_whole(number: Any) -> Any:
-    """Return a whole float as an int, since the libraries keep all numbers as floats."""
+    """Return a whole float as an int, since modelling libraries keep all numbers as floats.
+
+    From 2**53 on, every float is whole and may have been rounded, so it stays a float.
+    """
     is_whole = isinstance(number, float) and number.is_integer() and abs(number) < 2**53
     return int(number) if is_whole else number
 

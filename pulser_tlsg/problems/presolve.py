@@ -284,7 +284,7 @@ class _Removal(NamedTuple):
 
 
 def kernel_of(reduction: Reduction) -> Reduction:
-    """Return the kernel of a reduction, whose solution map also restores the removed vertices.
+    """Shrink a weighted graph by exact rules, to a kernel whose solution map restores the rest.
 
     The rules are those of Lamm, Schulz, Strash, Williger and Zhang (ALENEX 2019). Each keeps at
     least one optimum, and each heaviest set of the kernel leads back to an optimum. The removals

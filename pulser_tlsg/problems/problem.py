@@ -162,7 +162,7 @@ class Problem(ABC):
     @property
     def decided_classically(self) -> int:
         """The number of the reduction's vertices that `kernelized` has removed."""
-        # A kernel is always built already, so asking never builds a reduction.
+        # `kernelized` builds the reduction, so one that is not built yet has lost no vertex.
         return self._mwis_reduction.decided_classically if self._is_reduction_built else 0
 
     @property
@@ -182,7 +182,8 @@ class Problem(ABC):
     def _reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
         """The sets of the reduction's vertices that are all optimal by definition, or None.
 
-        Only a lone gadget has them: one ground state for each row of its truth table.
+        By default there are none. The subclass for a lone gadget returns one ground state for each
+        row of its truth table.
         """
         return None
 
@@ -217,12 +218,15 @@ class Problem(ABC):
         """Return a solution's value in the problem's own terms, or None if it is infeasible."""
 
     def _summands(self, solution: Any) -> list[Number]:
-        """Return the terms that add up to a feasible solution's value. By default there is one."""
+        """Return the terms that add up to a solution's value, by default just that value.
+
+        An infeasible solution has the value None, which counts as 0 here.
+        """
         return [self.value(solution) or 0]
 
     @property
     def _constant_term(self) -> Number:
-        """The part of the value that the user gave as a constant."""
+        """The constant in every value, which is 0 unless a subclass has an offset."""
         return 0
 
     def _random_solution(self, rng: np.random.Generator) -> Any:
@@ -243,11 +247,11 @@ class Problem(ABC):
         return map(self._solution_from_indices, product(range(value_count), repeat=variable_count))
 
     def _solution_to_json(self, solution: Any) -> JsonValue:
-        """Return a solution as plain JSON: a list for a set, and an object for a mapping."""
+        """Return a mapping as a JSON object. A subclass with other solutions overrides this."""
         return mapping_to_json(solution)
 
     def describe(self, solution: Any) -> str:
-        """Return a solution as one line of text."""
+        """Return a solution as one line of text. Unless a subclass differs, it is a mapping."""
         pairs = (f"{text}: {solution[key]}" for key, text in labels_to_text(solution).items())
         return "{" + ", ".join(pairs) + "}"
 
@@ -268,7 +272,8 @@ class Problem(ABC):
     def kernelized(self) -> Self:
         """Return the same problem, with its reduction shrunk by exact classical rules.
 
-        `interpret` undoes them. Equal weights stay equal.
+        The rules remove vertices from its weighted graph, and `interpret` restores them in a
+        solution. Equal weights stay equal.
         """
         return self._with_reduction(kernel_of(self._mwis_reduction))
 
@@ -308,7 +313,7 @@ class Problem(ABC):
         return self._coupled_reduction or self._mwis_reduction
 
     def _build_coupled_reduction(self) -> Reduction | None:
-        """Build a reduction in which pairs of vertices have weights too, or None if none exists."""
+        """Return None. A subclass with quadratic terms returns a graph that also weighs pairs."""
         return None
 
     @abstractmethod
@@ -316,7 +321,7 @@ class Problem(ABC):
         """Build the weighted graph whose heaviest independent sets give the problem's optima."""
 
     def _build_unweighted_reduction(self) -> Reduction | None:
-        """Build another reduction whose weights may be equal, or return None if there is none."""
+        """Return None. A subclass that can also reduce to a graph of equal weights returns that."""
         return None
 
     @property
@@ -336,15 +341,16 @@ class Problem(ABC):
         """Return the data that distinguish this problem from others of its class."""
 
     def _to_saved(self) -> dict[str, Any]:
-        """Return the user's data, as the arguments of the class method ``_from_saved``.
+        """Refuse to save the problem. Each of this package's own problems overrides this.
 
-        Each kind defines both. The annotations of that method's arguments are its file format.
+        Those return the user's data, as the arguments of their class method ``_from_saved``. The
+        annotations of that method's arguments are the file format.
         """
         raise InputError(f"A {type(self).__name__} cannot be saved: only this package's problems.")
 
     @property
     def _search_space_shape(self) -> tuple[int, int]:
-        """The number of free variables, and the number of values that each can take."""
+        """The number of free variables, and of the values of each. By default they are bits."""
         return self._bit_count, 2
 
     def _solution_from_indices(self, indices: Sequence[int]) -> Any:
@@ -383,7 +389,7 @@ class Problem(ABC):
         if reduction is None or self._as_read_by_version(reduction.saved_version) is self:
             return self
         other = copy.copy(self)
-        del other._mwis_reduction
+        del other._mwis_reduction  # This clears the cached property, so its next use builds it.
         return other
 
     def _with_reduction(self, reduction: Reduction, coupled: Reduction | None = None) -> Self:

@@ -162,7 +162,7 @@ class PolynomialModel(AlgebraicModel):
         return self._expanded_in_bits(terms)
 
     def _bit_constraints(self) -> list[BitConstraint]:
-        """Return the constraints on the bits. A plain polynomial has none."""
+        """Return no constraints on the bits. The subclass for programs overrides this."""
         return []
 
     @cached_property
@@ -463,7 +463,7 @@ class BinaryProgram(PolynomialModel):
             return self
         other = copy.copy(self)
         other._linearized = linearized
-        vars(other).pop("_compiled_model", None)  # It was cached from the other rounding.
+        vars(other).pop("_compiled_model", None)  # Forget the model cached for today's rounding.
         return other
 
     def _compared_data(self) -> tuple[object, ...]:

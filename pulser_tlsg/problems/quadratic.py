@@ -98,13 +98,14 @@ class Quadratic:
     def reduce_coupled(self) -> Reduction:
         """Return a reduction with a vertex for each bit, which keeps the couplings as they are.
 
-        A bit that a symmetry lets stay 0 gets no vertex. Nor does an uncoupled one that gains
-        nothing.
+        A bit that a symmetry lets stay 0 gets no vertex, and reads as the constant false.
         """
         builder, fixed = ReductionBuilder(), self._bits_fixed_by_symmetry()
         coupled = {i for pair, coupling in self.couplings.items() if coupling for i in pair}
         bits = []
         for i, label in enumerate(self.labels):
+            # `add_vertex` adds nothing for a weight of 0 or less, and returns the constant false.
+            # A coupled bit keeps its vertex at any weight, since its couplings may make it pay.
             add = builder.add_vertex_of_any_weight if i in coupled else builder.add_vertex
             weight, position = int_or_float(self.linear.get(i, 0)), self._position(i)
             bits.append(builder.false if i in fixed else add(("bit", label), weight, position))
@@ -198,7 +199,7 @@ class QuadraticModel(AlgebraicModel):
         return [self._offset, *products, *self._field_terms(values)]
 
     def _field_terms(self, values: Mapping[Hashable, int]) -> list[Number]:
-        """Return the value of each field's term for these values. Only an Ising model has any."""
+        """Return no terms h·s, since a QUBO has no fields. The Ising subclass overrides this."""
         return []
 
     def _add_terms_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
@@ -495,7 +496,7 @@ class MaxCut(SubsetProblem):
         """Return the weight of the cut as a function of bits, each of which is a vertex's side.
 
         Swapping the sides changes nothing, so each component's vertex of highest degree is fixed at
-        0.
+        0. An edge is cut if x + y - 2xy is 1, where x and y are the bits of its ends.
         """
         graph = self._graph
         index = {vertex: place for place, vertex in enumerate(graph)}

@@ -68,7 +68,8 @@ def checked_number(value: object, kind: str, owner: object) -> Number:
 def total(numbers: Iterable[Number]) -> Number:
     """Return the exact sum of the numbers, rounded to a float if one is among them.
 
-    Decimals add up as they were written, so that 0.1 + 0.2 is 0.3. Three thirds still make 1.
+    Decimals add up as they were written, so that 0.1 + 0.2 is 0.3. If some float has too many
+    digits to have been written, all are added in binary, so that three thirds still make 1.
     """
     whole, floats = 0, []
     for number in numbers:

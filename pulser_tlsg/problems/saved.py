@@ -318,9 +318,9 @@ def _pack_problem(problem: Problem) -> dict[str, Any]:
 def problem_content(problem: Problem, *, saved: bool) -> object:
     """Return the JSON that identifies a problem in the cache keys of an experiment.
 
-    It is the user's data. A problem that came from a ``saved`` file adds its reduction, which may
-    be a kernel. The keys must never change, so this keeps the layout of the first release: fields
-    that were added later are deleted, and the solution map has its old name, "way_back".
+    It is the user's data. A problem that came from a ``saved`` file adds its reduction, which exact
+    rules may have shrunk. The keys must never change, so this keeps the layout of the first
+    release: later fields are deleted, and the solution map has its old name, "way_back".
     """
     definition = _definition_to_json(problem)
     if problem.name in ("circuit", "coloring", "factoring", "gadget", "program", "sat"):

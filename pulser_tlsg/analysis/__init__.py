@@ -90,6 +90,7 @@ def decode(
     if whole_number("tuning_shots", tuning_shots):
         counts = with_provenance(counts, tuning_shots=tuning_shots)
     reader = Reader.of(encoding)
+    # Where the detection errors are not known, the reader keeps its default rates.
     reader.detection_errors = _detection_errors(encoding, counts) or reader.detection_errors
     threshold = success_threshold(encoding.problem, best_known)
     estimator = BaselineEstimator(reader, threshold)
@@ -126,6 +127,7 @@ def decode(
         anchors=len(encoding.anchors),
         placement=encoding.embedding.placement,
         copies=encoding.copies,
+        # A run that was lost before decoding loses a shot of each copy of the layout.
         discarded=counts.discarded * encoding.copies,
         provenance=with_classical_steps(counts.provenance, encoding),
         bond_count=len(encoding.embedding.bonds),

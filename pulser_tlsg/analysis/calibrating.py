@@ -324,7 +324,7 @@ class _Estimator:
         return dict(zip(self._parameter_names, self._estimates.tolist(), strict=True)) | sites
 
     def _scaled_trajectory_count(self, cluster: Cluster, multiple: float) -> int:
-        """Return this multiple of a cluster of atoms' usual number of noise draws, at least two."""
+        """Return this multiple of the noise draws allocated to a cluster of atoms, at least two."""
         return max(round(self._allocated_trajectories[cluster] * multiple), 2)
 
     def _start_at_best_offsets(self) -> None:
@@ -502,6 +502,7 @@ def _assess_fit(
     intervals |= {name: sigma.interval for name, sigma in posterior.site_sigmas.items()}
     reductions = dict(zip(names, posterior.variance_reduction.tolist(), strict=True))
     reductions |= {name: sigma.variance_reduction for name, sigma in posterior.site_sigmas.items()}
+    # The correlations are only reported, so three decimals do.
     correlations = (posterior.covariance / np.outer(errors, errors)).clip(-1, 1).round(3)
     return Fit(
         intervals=intervals,

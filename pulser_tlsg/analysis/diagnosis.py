@@ -234,7 +234,8 @@ class Diagnosis(HasProvenance, Reportable):
 
     def _describe_anchors(self) -> str:
         """Name the anchor, an atom meant to stay excited, that most often ends unexcited."""
-        # The first replica's anchors come first. `occupations` is indexed by time and atom.
+        # Only the layout's first copy was emulated, and its anchors are listed first.
+        # `occupations` is indexed by time and atom.
         anchors = self.encoding.anchors[: len(self.encoding.anchors) // self.encoding.copies]
         if not anchors:
             return ""
@@ -264,7 +265,7 @@ def _variable_name_in_label(vertex: Hashable) -> Hashable:
 
 
 def _describe_gap(gap: Gap) -> str:
-    """Return a gap's size and time as text."""
+    """Return a gap's size and time as text. Rounding shows a numerically closed gap as 0."""
     return f"{round(gap.size, 6):.3g} rad/µs at {gap.time} ns"
 
 
@@ -280,7 +281,7 @@ def diagnose(
 ) -> Diagnosis:
     """Follow an anneal without noise: its levels, its success, and its wrong readouts.
 
-    Of several replicas, the first is followed by itself.
+    If the register holds several copies of the layout, the first is followed by itself.
 
     Args:
         encoding: The encoding to anneal, from `encode`.
@@ -289,7 +290,7 @@ def diagnose(
         levels: How many of the lowest to find, up to 32. By default 6, or enough to pass those
             that end as optima. With 0, the levels and the gaps are None.
         config: A `FastConfig` for the emulator's ``tolerance``, ``budget`` and ``time_step``.
-        best_known: As for `decode`.
+        best_known: The value that counts as a success where the optimum cannot be proved.
 
     >>> import networkx as nx
     >>> from pulser_tlsg import encode
@@ -453,7 +454,7 @@ def _even_times(sequence: pulser.Sequence[Any], moments: int) -> NDArray[np.int6
 def _sequence_on_first_replica(
     encoding: Encoding, sequence: pulser.Sequence[Any]
 ) -> pulser.Sequence[Any]:
-    """Check a sequence against the encoding, and return it on the layout's first repetition."""
+    """Return a sequence on the layout's first copy, if its atoms are the encoding's to 1 nm."""
     drives.final_detunings(sequence)  # Refuses what drives no atom.
     positions = drives.atom_positions(sequence.register)
     if positions.shape != encoding.register.sorted_coords.shape or not np.allclose(

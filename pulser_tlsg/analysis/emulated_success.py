@@ -376,7 +376,8 @@ class ReplicaEmulation:
     def _batch_choices(self) -> list[_Batches]:
         """Return choices of how many batches and noise trajectories to emulate, largest first.
 
-        The number of batches grows with the budget. Noise that never varies needs one trajectory.
+        The number of batches grows with the budget. The last choice, for a tight budget, is the
+        fewest batches of the smallest size. Noise that never varies needs one trajectory.
         """
         if not self.noise_setting.varies_by_trajectory:
             return [_Batches(batch_count=1, trajectories_each=1)]
@@ -419,6 +420,7 @@ class ReplicaEmulation:
         if atoms > MAX_ATOMS_WITHOUT_MPS and varies:
             return _TOLERANCE_FOR_MEDIUM_REGISTER
         trials = batches.total_trajectories if varies else _SHOTS_PER_SEQUENCE
+        # Rounding only keeps the number short.
         below_statistical_error = round(_TOLERANCE_FOR_ONE_TRIAL / math.sqrt(trials), 3)
         return min(below_statistical_error, _TOLERANCE_FOR_MEDIUM_REGISTER)
 

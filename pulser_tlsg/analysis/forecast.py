@@ -173,7 +173,7 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def success_probability(self) -> float | None:
-        """The chance that one raw shot of one replica is optimal, at the recommended duration.
+        """The chance that one copy of the layout reads as optimal, raw, at the best duration.
 
         If nothing was emulated, it is the ceiling: what detection errors leave to a perfect anneal.
         It is None if that ceiling is 1 or unknown.
@@ -287,7 +287,8 @@ class Forecast(HasProvenance, Reportable):
         Pieces are small subproblems that are annealed in turn. They are advised if the shots would
         likely hold no optimum, or a large register could not be emulated with all its noise.
         """
-        # `kernel_vertices` is None unless kernelization would leave far fewer.
+        # `kernel_vertices` is how many vertices classical reduction rules would leave, or None
+        # unless that is far fewer.
         hints, left = [], self.kernel_vertices
         if left is not None:
             size = len(self.encoding.problem.reduction)
@@ -529,7 +530,7 @@ def _describe_outlook(hit: float | None, best: float | None, interval: str = "")
     """Return the chance of an optimum and the best value to expect, as far as they are known."""
     if hit is None:
         return "unknown"
-    # Nothing that was estimated is certain.
+    # The cap just below 1 keeps an estimate from being shown as a certain 100%.
     chance = percent(min(hit, 1 - 1e-9)) if hit else "no success was seen, so about 0%"
     value = "" if best is None else f", and a best value of {best:.6g} on average"
     return f"{chance} for an optimum{interval}{value}"

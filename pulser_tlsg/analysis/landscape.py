@@ -85,7 +85,7 @@ class Landscape:
         """
         # The objective may be stated in the negations of the problem's variables.
         bits_are_negated = self._terms.bits_are_negated
-        # The starts are split into blocks to limit the memory.
+        # The starts are split into blocks to limit the memory. There is always at least one block.
         block_count = math.ceil(len(starts) * self.entries_per_step / _ENTRIES_PER_BLOCK)
         blocks = np.array_split(starts ^ bits_are_negated, min(block_count, len(starts)) or 1)
         return np.vstack([self._descend_block(block.T).T for block in blocks]) ^ bits_are_negated
@@ -250,7 +250,8 @@ def anneal_independent_set(
 ) -> AnnealingResult:
     """Return the heaviest set that simulated annealing finds, as bits, and the moves tried.
 
-    A move removes a vertex from the set, or adds one and removes its neighbours.
+    A move removes a vertex from the set, or adds one and removes its neighbours. Without
+    ``sweeps``, a budget of work sets their number. Numba's generator takes a seed of 32 bits.
     """
     scale = max(weights, default=1)
     shares = np.array([weight / scale for weight in weights], dtype=np.float64)

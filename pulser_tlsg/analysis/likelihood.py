@@ -193,7 +193,7 @@ class Cluster:
 
     @cached_property
     def counts(self) -> Floats:
-        """The count of each bitstring by its binary value, summed over these atoms' repetitions."""
+        """The count of each bitstring by its binary value, over all copies of these atoms."""
         weights = np.repeat(self.run.distinct_shot_counts, len(self._atoms_by_replica))
         outcomes = self.outcomes_by_shot.ravel()
         return np.asarray(np.bincount(outcomes, weights, minlength=1 << self.atom_count), float)
@@ -229,7 +229,10 @@ class Cluster:
         return 1 / (self.design_effect + from_prediction)
 
     def predict(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Prediction:
-        """Return the mean distribution of groups of ``count`` trajectories, and its error."""
+        """Return the mean distribution over several groups of ``count`` draws of the noise.
+
+        Its error is a row for each group, scaled so that the squares add up to the mean's variance.
+        """
         groups = np.array([self.distribution(noise, count, rng) for _ in range(TRAJECTORY_GROUPS)])
         mean = groups.mean(axis=0)
         return Prediction(mean, (groups - mean) / np.sqrt(len(groups) * (len(groups) - 1)))
@@ -371,7 +374,7 @@ class Cluster:
 
     @cached_property
     def _integrator(self) -> _Integrator:
-        """The integrator, with time steps refined until a noiseless evolution has converged."""
+        """The integrator, refined up to 7 times, until a noiseless evolution has converged."""
         noiseless = _Trajectory(Errors.fixed(self.atom_count))
         atoms = self._atoms_by_replica[0]  # The first repetition of these atoms stands for all.
         integrator = partial(

@@ -98,15 +98,17 @@ def forecast(
         encoding: What would be run, or a problem to encode.
         shots: The shots that you would pay for. The forecast then says what they would bring.
         price_per_shot: Your own price, in place of the machine's published one.
-        recommend: Compare a problem's placements, local detuning with anchors, and numbers of
-            copies, by emulated success. The best is the forecast's ``encoding``, which says that it
-            was chosen so. An option that you give is not varied.
+        recommend: Compare a problem's encodings by emulated success: on a lattice or placed freely,
+            weighted by local detuning or by anchors (always excited atoms that lower detunings),
+            and in several copies side by side. The best is the forecast's ``encoding``, which says
+            that it was chosen so. An option that you give is not varied.
         noise: As for `sample`. Where the device states none, the forecast says so.
         duration: The one duration to try, in ns. By default the longest, its half and its quarter.
         schedule: As for `annealing_sequence`.
         sequence: Your own, on the encoding's register, in place of the anneals.
-        repair: Also give the success after this repair.
-        best_known: As for `decode`.
+        repair: Also give the success after this classical post-processing of each shot:
+            ``"likeliest"``, ``"majority"``, ``"discard"``, ``"greedy"`` or ``"descent"``.
+        best_known: The value that counts as a success where the optimum cannot be proved.
         shot_rate: The machine's runs per second, in place of the published or assumed one.
         budget: About how many CPU seconds to emulate for at most, estimated from the work. With 0,
             only the bound that detection errors set on the success is given, at once.
@@ -169,6 +171,7 @@ def forecast(
         best_duration = Candidate.best(success_by_duration).duration
         selection = Selection(shots=emulated_shots, duration=best_duration)
         encoding = replace(encoding, selection=selection)
+    # The provenance names the emulator, and the shots spent earlier on tuning the schedule.
     provenance = Provenance(
         backend=UNKNOWN if was_only_bounded else "fast",
         noise=emulation.noise_setting.description,
@@ -189,6 +192,7 @@ def forecast(
         loaded_share=_share_with_no_missing_atom(encoding, encoding.copies),
         shots=shots,
         tariff=tariff,
+        # If classical reduction rules would leave a far smaller graph, the report advises them.
         kernel_vertices=_kernel_size_if_small(encoding),
     )
 
@@ -225,12 +229,14 @@ class _EmulationOptions:
 
     def anneals_of(self, encoding: Encoding) -> list[pulser.Sequence[Any]]:
         """Return the anneal of each duration that is compared, with the longest last."""
-        # An earlier forecast's ``selection`` sets the default duration, and must not shorten these.
+        # ``selection`` records the duration that an earlier forecast chose. It would become the
+        # default, so it is removed, to start from the longest again.
         plain = replace(encoding, selection=None) if encoding.selection else encoding
         longest = annealing_sequence(plain, duration=self.duration, schedule=self.schedule)
         shorter = []
         for divisor in _DURATION_DIVISORS if self.duration is None else ():
-            # A multiple of 100 ns is on every clock. The schedule's segments may be too short.
+            # A multiple of 100 ns suits every device's clock. A duration is skipped if it makes
+            # the schedule's segments too short for the device.
             with suppress(InputError):
                 time = round(longest.get_duration() / divisor / 100) * 100
                 shorter.append(annealing_sequence(plain, duration=time, schedule=self.schedule))
@@ -244,7 +250,11 @@ class _EmulationOptions:
         repair: str | None = None,
         ground_state_is_wrong: bool = False,
     ) -> ReplicaEmulation:
-        """Return the emulation of an encoding, under the noise that this sequence would meet."""
+        """Return the emulation of an encoding, under the noise that this sequence would meet.
+
+        It covers one copy of the layout, and also counts successes after the classical ``repair``.
+        If the ground state is no optimum, a perfect anneal does not serve it as an upper bound.
+        """
         setting = NoiseSetting.of(sequence, self.noise)
         return ReplicaEmulation(
             encoding,
@@ -296,7 +306,9 @@ def _share_with_no_missing_atom(encoding: Encoding, copies: int) -> float:
 def _kernel_size_if_small(encoding: Encoding) -> int | None:
     """Return how many vertices kernelization would leave, or None unless that is far fewer.
 
-    It is compared with the problem's graph, and with the atoms that encode that graph once.
+    Kernelization decides vertices by classical rules. What it leaves is compared with the problem's
+    graph (``reduction``), and with the atoms that encode that graph once. The answer is also None
+    if the problem is kernelized already.
     """
     problem = encoding.problem
     # Some problems have no kernel.
@@ -512,6 +524,7 @@ def _with_best_number_of_copies(
         return None
     if encoding.meets_aim and not found.meets_aim:
         return None
+    # Given an embedding, `encode` no longer knows why the atoms left the lattice.
     found = replace(found, placement_reason=encoding.placement_reason)
     copied = _ComparedEncoding(found, emulation_options)
     seconds = _COPIES_BUDGET_SHARE * emulation_options.budget_seconds

@@ -202,7 +202,7 @@ def _votes_for_vertex(chain: Chain, bits: Rows) -> Rows:
 
 
 def _problem_bits(problem: Problem, chosen: Iterable[Hashable]) -> list[bool]:
-    """Return the problem's own bits that a set of the reduction's vertices stands for."""
+    """Return the problem's own bits that these chosen vertices of its graph stand for."""
     reduced = problem._encoded_reduction
     return reduced.solution_map.bits({reduced.index[vertex] for vertex in chosen})
 
@@ -286,6 +286,7 @@ def _likeliest_vertices(reader: Reader, bits: Rows) -> Rows:
     to an excited atom other than those negations, the blockade explains it, and the vertex is not
     chosen. Without couplings it also needs at least one excited copy.
     """
+    # A rate of 0 would make the evidence infinite, and one above 1/2 would reverse it.
     false_pos, false_neg = np.clip(reader.detection_errors, _MIN_DETECTION_ERROR, 0.5)
     # The log-likelihood ratio that an atom was excited, given how it was measured.
     evidence = np.log(np.where(bits, (1 - false_neg) / false_pos, false_neg / (1 - false_pos)))
@@ -383,7 +384,7 @@ class ReadoutProbabilities(Observable):
         super().__call__(config, t, state, hamiltonian, result)
 
     def apply(self, *, state: Any, **context: Any) -> ReadoutSnapshot:
-        """Return the readouts' probabilities and the atoms' occupations in a state."""
+        """Return a state's probability of each set of chosen vertices, and its occupations."""
         return self.snapshot_of(state, is_final=self._is_final)
 
     def snapshot_of(self, state: FastState, *, is_final: bool) -> ReadoutSnapshot:

@@ -182,7 +182,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def decided_classically(self) -> int:
-        """The number of the reduction's vertices that the kernel decided before the atoms ran."""
+        """How many vertices of the problem's graph classical rules decided before the atoms ran."""
         return self.problem.decided_classically
 
     @cached_property
@@ -232,10 +232,11 @@ class Result(HasProvenance, Reportable):
         """
         if not self.success_probability or self.classical:
             return None
-        # Shots are lost twice: before decoding, as for a missing atom, and in post-processing.
+        # `discarded` counts the shots lost before decoding, as for a missing atom. Of the decoded
+        # ones, post-processing keeps `kept_share`. Only those count in `shots` and in the success.
         decoded = self.shots / self.kept_share
-        usable = decoded / (decoded + self.discarded)
-        return runs_for_one_hit(self.success_probability * self.kept_share, self.copies, usable)
+        decodable = decoded / (decoded + self.discarded)
+        return runs_for_one_hit(self.success_probability * self.kept_share, self.copies, decodable)
 
     @property
     def baselines(self) -> dict[str, float | None]:
@@ -360,7 +361,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def _reading(self) -> Reading:
-        """The decoded shots that the statistics describe. Any post-processed ones come second."""
+        """The decoded shots that these statistics describe. A second entry serves `repaired`."""
         return self.readings[0]
 
     @cached_property
@@ -528,15 +529,15 @@ def _check_reading(reading: Reading, result: Result) -> None:
         raise InputError("The saved result lists a bitstring twice.")
     if reading.observations and not reading.kept_share:
         raise InputError("The saved result has shots, but says that it kept none.")
-    # The rougher run repeats the emulation at a lower accuracy.
+    # `rougher` counts the successes of a second emulation, at a lower accuracy.
     if reading.rougher and reading.rougher.hits > reading.rougher.shots:
         raise InputError("The saved result's rougher run has more successes than shots.")
-    encoded, replicas = result.problem._encoded_reduction, result.copies
+    encoded, copies = result.problem._encoded_reduction, result.copies
     vertices = len(encoded.graph)
     flippable = result.problem._bit_count if reading.repair == "descent" else 0
     for seen in reading.observations:
         if (
-            len(seen.bits) * replicas != result.atoms
+            len(seen.bits) * copies != result.atoms
             or max(seen.chosen, default=-1) >= vertices
             or seen.violations > result.bond_count
             or seen.broken_chains > vertices

@@ -160,7 +160,7 @@ def heaviest_set(reduction: nx.Graph) -> frozenset[Hashable] | None:
 
 
 def _optimal_solution(problem: Problem) -> Any:
-    """Return the solution that the reduction's optimum stands for, or None if it is unproved."""
+    """Return an optimal solution, by solving the problem's graph, or None if that is too hard."""
     # The reduction is the problem as a weighted graph. If an older release saved one that this
     # release would build differently, the proof uses a new one.
     problem = problem._with_current_reduction
@@ -372,7 +372,7 @@ class BaselineEstimator:
 
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
-        # Greedy choice needs the plain weighted graph, even if the atoms carry couplings.
+        # The reduction is the problem's plain weighted graph, even if the atoms carry couplings.
         problem = self.reader.problem._with_coupled_reduction(coupled=None)
         vertices, rng = list(problem.reduction), np.random.default_rng(2)
         orders = rng.random((self.sample_size, len(vertices))).argsort(axis=1)

@@ -194,7 +194,7 @@ class _OptimumChecker:
         return cls(Reader.of(encoding), heaviest, proved_optimum(encoding.problem))
 
     def independent_set_weight(self, chosen: Collection[Hashable]) -> Number | None:
-        """Return the weight of an independent set of the reduction, or None for any other set."""
+        """Return a set's weight in the problem's weighted graph, or None if not independent."""
         graph, members = self.reader.problem.reduction, set(chosen)
         independent = all(members.isdisjoint(graph[vertex]) for vertex in members)
         return total(graph.nodes[vertex]["weight"] for vertex in members) if independent else None
@@ -205,7 +205,7 @@ class _OptimumChecker:
         return [threshold.reached_by(self.independent_set_weight(each.chosen)) for each in readouts]
 
     def readouts_by_replica(self, states: list[str]) -> list[Readout]:
-        """Return the unrepaired solution and value of each replica in each of these bitstrings."""
+        """Return the raw solution and value of each copy of the layout in each bitstring."""
         replicas = as_rows(states).reshape(-1, self.reader.atoms_per_replica)
         return self.reader.read_unrepaired(replicas)
 
@@ -480,7 +480,8 @@ def _solve_by_replica(
 
     Replicas are distant repetitions of one layout. Alone, each one's lowest state that decodes to
     no optimum lies some margin above its ground state. The proof holds if that exceeds its whole
-    interaction with the others, and what is left bounds the margin.
+    interaction with the others, and what is left bounds the margin. The answer is None if there is
+    only one replica, if a solver runs out of budget, or if the proof fails.
     """
     size = checker.reader.atoms_per_replica
     if len(hamiltonian.detunings) == size:

@@ -174,20 +174,20 @@ class Decomposer(ABC):
 
     @property
     def has_equal_weights(self) -> bool:
-        """Whether it is certain that no subproblem will have two different vertex weights."""
+        """Whether every subproblem's vertices surely weigh the same. By default, they need not."""
         return False
 
     @property
     def merit_gives_value(self) -> bool:
-        """Whether a solution's integer score gives its value, without evaluating the solution."""
+        """Whether a solution's integer score (merit) gives its value. By default, it does."""
         return True
 
     def first_bits_to_free(self, root: int, barred: Container[int]) -> Sequence[int]:
-        """Return the bits of the smallest subproblem around ``root``, or [] if it is barred."""
+        """Return the bits that start a subproblem: by default ``root`` alone, or [] if barred."""
         return [] if root in barred else [root]
 
     def with_forced_flips(self, flips: Move) -> Move:
-        """Return these flips together with any others that they make necessary."""
+        """Return these flips unchanged. A subclass adds any that its constraints then force."""
         return flips
 
     def flip(self, move: Move) -> None:
@@ -482,7 +482,7 @@ class LocalSearch:
         return self._priority_heap[0].bit
 
     def visit(self, bits: Iterable[int]) -> None:
-        """Count one more subproblem for each of these bits, so that others are tried sooner."""
+        """Count one more try of each of these bits, up to a cap, so that others come sooner."""
         for bit in bits:
             self._visited_bits.add(bit)
             self._enqueue(bit, min(self._priority_of_bit[bit].visits + 1, _MAX_FRUITLESS_VISITS))

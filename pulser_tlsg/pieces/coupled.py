@@ -106,6 +106,7 @@ class CoupledPlanner(RegisterPlanner):
         amplitude = scales.amplitude or scales.max_default_amplitude
         # Freely placed atoms use only a share of the device's range, and leave the rest as slack.
         usable_detuning = USABLE_SHARE_OF_MAX_DETUNING * self._limits.max_detuning
+        # The global detuning is an atom's largest plus a margin, in units of that coupling.
         needed_in_units = _MAX_DETUNING_IN_UNITS + _DETUNING_MARGIN_IN_UNITS
         strongest = min(_COUPLING_PER_AMPLITUDE * amplitude, usable_detuning / needed_in_units)
         shortest_unit = self._limits.min_distance / _MIN_DISTANCE_IN_UNITS
@@ -207,7 +208,7 @@ class CoupledPlanner(RegisterPlanner):
         """Return the positions of all these subproblems' atoms in µm.
 
         Their ``exact_coordinates`` are fractional steps along the triangular lattice's two axes.
-        Only a subproblem without atoms has None.
+        Only a subproblem without atoms has None. Rounding drops floating-point noise.
         """
         exact = (each.exact_coordinates for each in laid_out)
         coordinates = np.vstack([each for each in exact if each is not None])
@@ -227,7 +228,8 @@ class CoupledPlanner(RegisterPlanner):
             # Without any coupling, they are encoded as plain weighted graphs.
             return super()._encode_union(laid_out)
         points = self._atom_positions_um(laid_out)
-        # An embedding gives its positions in spacings, and no two atoms may be closer than one.
+        # An embedding gives its positions in spacings, and no two atoms may be closer than one. So
+        # the spacing is the least distance that is allowed, to the nearest 0.01 µm.
         spacing = round(_MIN_DISTANCE_IN_UNITS * self._length_unit_um, 2)
         traps = place_freely(points, limits, spacing, copies=1)
         positions = traps.positions[: len(points)]
@@ -340,7 +342,7 @@ def _subproblem_of_atoms_at(
     )
     signs, weights = alternatives[best], detunings[best].clip(_MIN_DETUNING_IN_UNITS, most_useful)
     return Subproblem(
-        weights=tuple(weights.round(6).tolist()),
+        weights=tuple(weights.round(6).tolist()),  # Rounded to drop floating-point noise.
         edges=(),
         # Each bit's value if its atom is excited: the present value, flipped for the sign +1.
         literals=tuple(

@@ -213,6 +213,7 @@ class VariableDecomposer(Decomposer):
                 if condition.reward is None:  # It is a hard constraint, and not a soft clause.
                     reductions[pair] += reduction
                 else:
+                    # A soft clause's violation is 0 or 1, so rounding only makes this an int.
                     values[pair] += round(reduction) * condition.reward
         largest = max(map(abs, values.values())) or 1
         shares = {

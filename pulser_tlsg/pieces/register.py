@@ -226,6 +226,7 @@ class RegisterPlanner:
         margin = 1.0 if self._needs_anchors else 0.0
         self._usable_sites = widest.sites_to_fill(_MAX_REGISTER_ATOMS, margin=margin)
         self._symmetries: Sequence[Symmetry] = lattice.symmetries
+        # A run holds one copy of its layout, and `max_replica_atoms` is the limit for a copy.
         self._max_atoms_per_run = int(
             min(area.max_replica_atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
         )
@@ -294,8 +295,8 @@ class RegisterPlanner:
     ) -> list[LaidOutSubproblem]:
         """Return the subproblems that fit on a layout of traps, moved to their new sites.
 
-        ``area`` is the device with that layout, which may be used to its very edge. The list is
-        empty if they fill fewer of its traps than the device demands.
+        ``area`` is the device with that layout, usable to its very edge and by at most
+        ``max_replica_atoms`` atoms. The list is empty if they fill fewer traps than it demands.
         """
         free_sites = self._site_tracker(area.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
         placed, atoms = [], 0
@@ -369,7 +370,7 @@ class RegisterPlanner:
         return len(weights) - weights.count(max(weights, default=0)) if self._needs_anchors else 0
 
     def _atom_count(self, stage: LaidOutSubproblem) -> int:
-        """Estimate a subproblem's atoms: its lattice sites, and the anchors that set weights."""
+        """Estimate a subproblem's atoms: its sites, plus extra atoms (anchors) that set weights."""
         return len(stage.layout.sites()) + self._anchor_count(stage.subproblem)
 
     def _encode_union(self, laid_out: Sequence[LaidOutSubproblem]) -> Encoding:

@@ -110,7 +110,7 @@ class HybridResult(Reportable, HasProvenance):
     problem: Problem
 
     def __post_init__(self) -> None:
-        """Add to the provenance how many vertices kernelization decided classically."""
+        """Note in the record of the shots' origin how many vertices classical rules decided."""
         object.__setattr__(self, "provenance", with_kernelization(self.provenance, self.problem))
 
     @model_validator(mode="after")
@@ -432,7 +432,8 @@ def _digest(value: Any) -> str:
     without Pulser's version, and 2.0 as 2. Nested values are hashed as they are.
 
     A hash in a released checkpoint cannot be migrated, so it must never change for an old value.
-    The fields that later releases added to `Calibration` are therefore left out while they are 0.
+    The fields that later releases added to `Calibration` are therefore left out while they are 0,
+    and the hash keeps its length of 16 digits.
     """
     if isinstance(value, type):
         value = value.__name__

@@ -331,7 +331,7 @@ class Loop:
             shots=shots.total() + shots.discarded,
             pieces=len(register.subproblems),
             atoms=len(register.subproblem_of_atom),
-            crosstalk=float(f"{register.crosstalk:.3g}"),
+            crosstalk=float(f"{register.crosstalk:.3g}"),  # It is only reported, so 3 digits do.
             visited=visited,
             moves=[list(move) for move in moves],
             merit=hex(self.search.best_merit),
@@ -352,7 +352,7 @@ class Loop:
         return draws * len(subproblems)
 
     def replay(self, record: PieceRunRecord) -> bool:
-        """Redo a saved run's moves (bits to flip), and return whether they give its saved merit."""
+        """Redo a saved run's flips, and return whether they give its saved score (``merit``)."""
         self._begin_run()
         bits = [*record.visited, *(bit for move in record.moves for bit in move)]
         if max(bits, default=-1) >= len(self.decomposer.bits):

@@ -224,6 +224,7 @@ def _draw_faults(encoding: Encoding, shots: object, ax: Axes | None, labels: boo
     if isinstance(shots, Result):
         faults = faults_in_result(encoding, shots)
         origin = describe_origin(shots.shots, shots.backend, shots.noise, shots.classical)
+        # A result has pooled the shots of the layout's copies (replicas) in the register.
         origin += ", all replicas pooled" if encoding.copies > 1 else ""
     else:
         counts = as_shots(shots, encoding.register)
@@ -298,7 +299,7 @@ def _checked_values(layout: AtomLayout, color: Any) -> Points:
     try:
         values = np.array(given, dtype=complex)  # As floats, imaginary parts would be lost.
     except (TypeError, ValueError, OverflowError):
-        values = np.zeros(0)
+        values = np.zeros(0)  # This has the wrong shape, so it is refused below.
     if values.shape not in [(count,), (layout.replica_size,)] or values.imag.any():
         found = f"has the shape {values.shape}" if values.size else f"is {color!r:.60}"
         raise InputError(

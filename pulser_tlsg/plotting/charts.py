@@ -210,6 +210,7 @@ def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
     marked_gap = diagnosis.least_wrong_gap or diagnosis.least_gap
     place = marked_gap.time / 1000, marked_gap.size
     is_late = marked_gap.time > diagnosis.times[-1] / 2
+    # Rounding shows a numerically closed gap as 0.
     ax.annotate(
         f"least gap {round(marked_gap.size, 6):.3g} rad/µs",
         place,

@@ -446,12 +446,15 @@ class AtomLayout:
         return len(self.positions) // self.replica_count
 
     def atoms_of_chain(self, chain: int) -> tuple[int, ...]:
-        """Return a chain's atoms in the first replica: its vertex's copies, then its negations."""
+        """Return a vertex's atoms: those excited if it is chosen, then those excited if it is not.
+
+        The indices are those of the layout's first copy in the register.
+        """
         copies, negations = self.embedding.chains[chain]
         return copies + negations
 
     def readout_atoms(self, chain: int) -> list[int]:
-        """Return the atoms that a chain's vertex is read from, in every replica of the layout."""
+        """Return the atoms that a chain's vertex is read from, in every copy of the layout."""
         copies, negations = self.embedding.readout_chains[chain]
         return [first + atom for first in self.replica_starts for atom in copies + negations]
 
@@ -466,7 +469,7 @@ class AtomLayout:
         return role.label(self.problem_graph.short_names)
 
     def coupled_atom_pairs(self) -> list[tuple[int, int]]:
-        """Return the nearest two atoms of each pair of coupled variables, in all replicas."""
+        """Return the nearest two atoms of each pair of coupled variables, in each layout copy."""
         lines = []
         for pair in self.coupled_chains:
             atom_pairs = product(*map(self.atoms_of_chain, pair))
@@ -501,10 +504,11 @@ class AtomLayout:
         return diameters
 
     def chain_by_atom(self) -> list[int]:
-        """Return the index of the chain, one for each vertex, that each atom of all replicas is in.
+        """Return, for each atom of all copies of the layout, the index of its vertex's chain.
 
-        A gadget's atoms count to a chain that has all its pins. `NO_CHAIN` stands for an atom that
-        only shifts detunings, or one of a gadget that joins the chains of several vertices.
+        A gadget's atoms belong to the chain that holds all its pins, its connecting atoms.
+        `NO_CHAIN` stands for an atom that only shifts detunings, or one of a gadget that joins the
+        chains of several vertices.
         """
         chains = [NO_CHAIN] * self.replica_size
         for chain in range(len(self.embedding.chains)):

@@ -85,6 +85,7 @@ def decode(
     >>> result.value, result.success_probability, result.violation_rate
     (1, 0.9, 0.1)
     """
+    # This refuses an unknown repair, and returns the best known value as a checked number.
     best_known = check_options(repair=repair, best_known=best_known)
     counts = _checked_shots(encoding, shots)
     if whole_number("tuning_shots", tuning_shots):
@@ -124,11 +125,12 @@ def decode(
         machine=_real_machine_name(encoding.device),
         best_known=best_known,
         atoms=len(encoding.trap_ids),
-        anchors=len(encoding.anchors),
+        anchors=len(encoding.anchors),  # These extra atoms stay excited to shift others' energies.
         placement=encoding.embedding.placement,
         copies=encoding.copies,
         # A run that was lost before decoding loses a shot of each copy of the layout.
         discarded=counts.discarded * encoding.copies,
+        # The record gains what preceded the shots: presolve, and emulation to choose the encoding.
         provenance=with_classical_steps(counts.provenance, encoding),
         bond_count=len(encoding.embedding.bonds),
         readings=tuple(readings),

@@ -268,7 +268,8 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> Annealin
     Each linear condition is a row of coefficients, and is divided by the ``largest`` of them. A
     soft one earns its reward if it holds. A hard one has the reward None, which the annealer gets
     as infinity, and breaking it costs at least 1. The objective is scaled so that no flip gains
-    more than 1. The temperatures follow from the sizes of all these changes of energy.
+    more than 1. The temperatures follow from the sizes of all these changes of energy. There is one
+    for each sweep. Without ``sweeps``, a fixed budget of visits to coefficients sets their number.
     """
     rows = terms.linear_conditions
     max_gains = [

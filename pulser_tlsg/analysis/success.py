@@ -135,7 +135,9 @@ class Threshold:
     def ratio(self, value: Number | None, solution: Any = None) -> float:
         """Return a value's approximation ratio: the smaller magnitude over the larger.
 
-        It is 1 at the threshold, and 0 for a value that is infeasible or has the other sign.
+        It is 1 if the threshold is reached, and else 0 for a value that is infeasible, zero or of
+        the other sign. The value's ``solution``, if given, lets a tiny shortfall be told from
+        rounding, by comparing its terms with those of an optimal solution.
 
         >>> Threshold(4, True, 0).ratio(3), Threshold(3, False, 0).ratio(4)
         (0.75, 0.75)

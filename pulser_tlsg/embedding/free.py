@@ -137,11 +137,13 @@ class FreeSearch:
 
         The user's own positions are taken if they serve. Otherwise trial layouts, or runs, are
         annealed. The untangled ones, whose atoms can all stand where their bonds need them, are
-        refined into embeddings in order of score, until there are enough.
+        refined into embeddings in order of score, until there are enough. If none fits, a few
+        layouts made on the lattice, of which there is always one, also compete as the last resort.
         """
         # A raised penalty on 1/r⁶ tails asks for a looser layout than the user's.
         given = self._user_layout if self.task.tail_penalty <= 1 else None
         if given and _is_well_spaced(given) and (placed := _rotated_to_fit(given, self.geometry)):
+            # The layout records whether it is meant for one uniform detuning on all atoms.
             return [replace(placed, uniform=self.task.uniform)]
         if self.task.vertex_count > MAX_VERTICES or len(self.task.edges) > MAX_EDGES:
             raise InputError(
@@ -150,7 +152,8 @@ class FreeSearch:
                 f"{option('method', 'crossing')} on the lattice takes larger graphs, but was not "
                 "tried."
             )
-        # More effort asks for more layouts, up to twice the usual number.
+        # More effort asks for more layouts. Each is costly to refine, so their number grows only as
+        # the square root, and to at most twice the usual number.
         wanted = min(math.ceil(_FINALISTS * math.sqrt(self.effort)), 2 * _FINALISTS)
         fitting: list[tuple[Run, Embedding]] = []
         others: list[Embedding] = []  # These are valid, but do not fit the device.

@@ -347,11 +347,11 @@ class Annealer:
         The result is None if `Embedding` refuses it for not encoding the graph, or if atoms that
         are excited together stand too near.
         """
-        layout = self._rigidly_relaxed(run)
+        layout = self._relaxed_with_stiff_springs(run)
         springs = layout.bonds[: layout.state["bond_count"]]
         # A spring names its atoms by the index of their x in the flat list x0, y0, x1, y1, …
         bonds = np.column_stack([springs["i"], springs["j"]]).astype(np.intp) // 2
-        atoms = layout.atoms[: len(run.atoms)]
+        atoms = layout.atoms[: len(run.atoms)]  # The later rows are unused room for more atoms.
         points = TailMinimisation(self.task, atoms, bonds, self._geometry_for(run)).points()
         try:
             embedding = self._embedding(run._replace(atoms=atoms), points)
@@ -368,7 +368,7 @@ class Annealer:
         spacing is not the device's best, and for gadgets with heavy weights, since both lower the
         usable energy scale. A lower score is better.
         """
-        layout = self._rigidly_relaxed(run)
+        layout = self._relaxed_with_stiff_springs(run)
         atoms = layout.atoms[: len(run.atoms)].copy()
         points = np.column_stack([atoms["x"], atoms["y"]])
         field = self._geometry_for(run).outline
@@ -390,7 +390,7 @@ class Annealer:
         # The score is rounded, so that floating-point noise does not decide the ranking.
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_field=exceeds)
 
-    def _rigidly_relaxed(self, run: Run) -> SpringLayout:
+    def _relaxed_with_stiff_springs(self, run: Run) -> SpringLayout:
         """Return an off-lattice layout's working arrays, with its distances enforced stiffly.
 
         The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare. Row

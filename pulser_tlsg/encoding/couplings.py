@@ -129,14 +129,16 @@ class CouplingWeighting(Weighting):
         """Return why a saved file's detunings, in rad/µs, are wrong, or None if they are not.
 
         The file states by how much weight the ground state's solution may fall below the optimum.
-        This shortfall is computed again for the atoms in ``replica``, and must not be much larger.
-        It is estimated from the error in energy of the states with unbroken chains. A proved bound
-        replaces the estimate if there is one and it is smaller.
+        This shortfall is computed again for ``replica``, one copy of the problem's atoms at their
+        real positions, and must not be much larger. It is estimated from the error in energy of the
+        states with unbroken chains. A proved bound replaces the estimate if it is smaller.
         """
         # The model of the energy works in units of the interaction across a bond.
-        unit, size = replica.bond_interaction, len(replica.embedding)
+        # The embedding's atoms come first. Any others are anchors, extra atoms that stay excited in
+        # every unbroken state, so their own detunings shift all those states alike and are omitted.
+        unit, embedded_atom_count = replica.bond_interaction, len(replica.embedding)
         energy_error = replica.energy_model.error_of_unbroken_states(
-            atom_detunings[:size] / unit, energy_per_weight / unit
+            atom_detunings[:embedded_atom_count] / unit, energy_per_weight / unit
         )
         weight_below_optimum = energy_error * unit / energy_per_weight
         bound = replica.max_weight_below_optimum(atom_detunings, energy_per_weight)

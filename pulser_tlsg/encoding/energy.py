@@ -440,8 +440,9 @@ class GroundStateCandidates:
         A readout is the set of variables that a state of the atoms reads as chosen. An exact solver
         finds the lowest state of each readout. It is kept unless a readout that differs in one
         variable has a state, correctly encoded (legal) or not, that is lower by more than a slack.
-        The slack is rounding plus ``energy_from_replicas``, the most that other repetitions of the
-        layout in the register can add. Anchors are extra atoms that should stay excited.
+        Where distances carry couplings, swaps of two variables in conflict are tried as well. The
+        slack is rounding plus ``energy_from_replicas``, the most that other copies of the layout in
+        the register can add. Anchors are extra atoms that should stay excited.
         """
         if (states := energy.target.conflict_free_states) is None:
             return None
@@ -457,13 +458,14 @@ class GroundStateCandidates:
         # A variable is chosen if all of its group is excited, or the reverse for a negation.
         readouts = np.column_stack([bits[:, list(group)].all(axis=1) for group in groups])
         readouts ^= [bool(chain.negations) for chain in chains]
+        # With no atom excited the energy is 0, so a transition from there costs a state's energy.
         legal = Transitions.from_empty_state(energy.occupations_with_anchors(states))
         legal_energies = legal.energies(interactions(points), detunings)
         lowest = _LowestEnergies(np.vstack([readouts, states]), np.append(energies, legal_energies))
         slack = energy_from_replicas + ROUNDING_ERROR_PER_ATOM * len(points)
         kept = lowest.is_local_minimum(readouts, energies - slack)
         if energy.layout.embedding.has_couplings:
-            # Also drop a readout if exchanging two variables in conflict lowers its energy.
+            # This test is optional: a ground state passes it, so it can only tighten the bound.
             kept &= lowest.survives_swaps(readouts, energies - slack, energy.target.conflicts)
         return cls(energy, bits[kept], readouts[kept], lowest, slack)
 

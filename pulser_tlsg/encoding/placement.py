@@ -220,7 +220,8 @@ def place_freely(
 ) -> Traps:
     """Return traps for copies of ``points`` in µm, at the first of the ``gaps`` that fits.
 
-    The gaps lie between the copies, in spacings. Where the device has rows, they stay horizontal.
+    The gaps lie between the copies, in spacings. The grid of copies may turn them to fit, unless
+    the device needs its atoms to lie in horizontal rows a least distance apart.
     """
     atoms, placed = copies * len(points), None
     if atoms <= limits.max_atoms:

@@ -207,6 +207,7 @@ class Weighting(ABC):
     ) -> Iterator[Detunings]:
         """Yield other detunings to try if the ``first`` may miss the optimum; by default none.
 
+        ``replica`` is one copy of the problem's atoms at their real positions, without detunings.
         ``unresolved_energy`` is ħ/T in rad/µs, the least gap that the longest sequence resolves.
         """
         return iter(())

@@ -198,8 +198,9 @@ def current_defaults() -> Defaults:
 def plan(
     document: YamlDocument, points: list[SweepPoint], spec_folder: Path, defaults: Defaults
 ) -> list[PlannedPoint]:
-    """Return each sweep point with its files loaded, and the hashes of its results.
+    """Return each sweep point with its files loaded, ready to run.
 
+    Each also gets hashes of its inputs and settings, which name the files that store its results.
     ``defaults`` are the default settings that the output folder keeps. An option for solving by
     small subproblems (pieces) is refused if no point is solved so.
     """

@@ -84,7 +84,7 @@ class Landscape:
         improves either, so a feasible state stays feasible and never gets worse.
         """
         # The objective may be stated in the negations of the problem's variables.
-        bits_are_negated = self._terms.bits_are_negated
+        bits_are_negated = self._terms.inverted
         # The starts are split into blocks to limit the memory. There is always at least one block.
         block_count = math.ceil(len(starts) * self.entries_per_step / _ENTRIES_PER_BLOCK)
         blocks = np.array_split(starts ^ bits_are_negated, min(block_count, len(starts)) or 1)

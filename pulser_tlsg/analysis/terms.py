@@ -63,7 +63,7 @@ class Terms(NamedTuple):
     """For each bit, a mapping from each coupled bit to the coupling."""
     rows: list[LinearRow]
     unit: Fraction
-    bits_are_negated: bool
+    inverted: bool  # Checkpoints hash the names of these fields, so none may be renamed.
     """Whether each bit is the negation of the problem's variable."""
 
     @property
@@ -171,9 +171,7 @@ def _integer_terms(
             couplings[i][j] = couplings[j][i] = int(coupling * scale)
     linear = [int(function.linear.get(bit, 0) * scale) for bit in range(size)]
     rows = [_integer_row(condition, reward_scale=scale) for condition in conditions]
-    return Terms(
-        linear, couplings, rows, unit=Fraction(1, scale), bits_are_negated=bits_are_negated
-    )
+    return Terms(linear, couplings, rows, unit=Fraction(1, scale), inverted=bits_are_negated)
 
 
 def _integer_row(condition: _ExactCondition, reward_scale: int) -> LinearRow:

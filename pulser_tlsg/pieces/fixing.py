@@ -105,7 +105,7 @@ class VariableDecomposer(Decomposer):
 
         If the objective is stated in the negations of the problem's variables, each bit is negated.
         """
-        return self.problem._solution([bool(bit) != self.terms.bits_are_negated for bit in bits])
+        return self.problem._solution([bool(bit) != self.terms.inverted for bit in bits])
 
     def simulated_annealing(self, seed: int, sweeps: int | None = None) -> AnnealingResult:
         """Return the best bits that simulated annealing finds, and the flips that it tried."""

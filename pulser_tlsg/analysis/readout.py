@@ -341,7 +341,7 @@ def greedy_independent_sets(edges: Sequence[tuple[int, int]], orders: NDArray[np
 
 
 class WeightedBitstrings(NamedTuple):
-    """Some bitstrings of a state, with their probabilities."""
+    """Configurations of the atoms, one in each row, and their probabilities in a quantum state."""
 
     rows: Rows
     probabilities: Floats

@@ -51,7 +51,10 @@ _LEAST_SCALE_SHARE = 0.02
 _LOSS_POWER, _CROSSTALK_RIDGE = 6, 1e-3
 """The loss of the crosstalk's fit. Only large errors change an answer, hence the high power."""
 _STRONGEST_LATTICE_TAIL = 1 / 27
-"""That of the triangular lattice. The crosstalk's fit measures its errors in this unit."""
+"""The interaction of next-nearest neighbours on the triangular lattice, 1/(√3)⁶ of a bond's.
+
+The fit that cancels crosstalk measures its errors in this unit.
+"""
 
 _MAX_MINIMAX_STATES, _CUTTING_PLANE_ROUNDS = 2000, 6
 _LEAST_SHARE_GAINED = 0.25
